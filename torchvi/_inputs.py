@@ -1,0 +1,99 @@
+"""Conversion and validation of what users pass in."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
+    """A detached floating copy of ``value``. Lists and integers become float64."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().clone(memory_format=torch.contiguous_format)
+    else:
+        try:
+            array = np.array(value, order="C")
+            if array.dtype == object or array.dtype == np.longdouble:
+                array = array.astype(np.float64)
+            tensor = torch.tensor(array.astype(array.dtype.newbyteorder("="), copy=False), device="cpu")
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} is ragged or not numeric. Pass a tensor, an array, or nested lists of numbers "
+                "whose rows have equal lengths."
+            ) from error
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, but only real problems are supported. Use torch.view_as_real.")
+    if not tensor.is_floating_point():
+        tensor = tensor.double()
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty (shape {tuple(tensor.shape)}). Give it at least one entry.")
+    low, high = torch.aminmax(tensor)
+    if low.isnan() or not (infinite or (low.isfinite() and high.isfinite())):
+        raise ValueError(f"{name} has NaN or infinite entries. Replace them with finite numbers.")
+    return tensor
+
+
+def as_constant(name: str, value: Any, *, infinite: bool = False, signed: bool = True) -> float | Tensor:
+    """A bound, radius or weight. Numbers stay floats, and a tensor that needs gradients keeps its graph."""
+    tensor = as_tensor(name, value, infinite=infinite)
+    if not signed and (tensor < 0).any():
+        raise ValueError(f"{name} is negative ({tensor.min().item():g}). Pass a value of at least 0.")
+    if isinstance(value, numbers.Real):
+        return float(value)
+    return value if isinstance(value, Tensor) and value.requires_grad else tensor
+
+
+def like(value: float | Tensor, x: Tensor) -> Tensor:
+    """``value`` in the dtype and on the device of ``x``."""
+    return value.to(x) if isinstance(value, Tensor) else x.new_full((), value)
+
+
+def number(
+    name: str, value: Any, *, at_least: float | None = None, above: float | None = None, below: float | None = None
+) -> float:
+    """``value`` as a finite float within the given limits."""
+    if not (isinstance(value, numbers.Real) or (isinstance(value, Tensor) and value.numel() == 1)):
+        raise TypeError(f"{name} is a {type(value).__name__}. Pass a number.")
+    result = float(value)
+    for words, limit, met in (
+        ("at least", at_least, at_least is None or result >= at_least),
+        ("above", above, above is None or result > above),
+        ("below", below, below is None or result < below),
+    ):
+        if not met:
+            raise ValueError(f"{name} is {result:g}, which is out of range. Pass a number that is {words} {limit:g}.")
+    if not math.isfinite(result):
+        raise ValueError(f"{name} is {result}. Pass a finite number.")
+    return result
+
+
+def count(name: str, value: Any, at_least: int = 1) -> int:
+    """``value`` as a whole number."""
+    if not number(name, value, at_least=at_least).is_integer():
+        raise ValueError(f"{name} is {value}. Pass a whole number.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """``value``, if it is one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, options))}.")
+    return value
+
+
+def function(name: str, value: Any) -> Any:
+    """``value``, if it can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} is a {type(value).__name__}, which is not callable. Pass a function.")
+    return value
+
+
+def wide(dtype: torch.dtype) -> torch.dtype:
+    """The dtype for sums over values of ``dtype``: at least float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32

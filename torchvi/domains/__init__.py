@@ -1,0 +1,9 @@
+"""Sets and regularizers."""
+
+from .balls import Ball, L1Ball
+from .base import Domain
+from .box import Box, NonNegative, Reals
+from .regularizers import L1, Hinge
+from .simplex import Simplex
+
+__all__ = ["Ball", "Box", "Domain", "Hinge", "L1", "L1Ball", "NonNegative", "Reals", "Simplex"]

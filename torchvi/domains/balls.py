@@ -1,0 +1,78 @@
+"""Norm balls.
+
+Shrinking by a regularizer and then projecting is their exact joint prox step when the knee is at the centre.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import as_constant, like
+from .base import VectorSet
+from .regularizers import Regularizer
+from .simplex import project_simplex
+
+
+class NormBall(VectorSet):
+    """What the two balls share. ``_dual`` is the order of the dual norm."""
+
+    _size = "radius"
+    _dual: float
+    center: float | Tensor = 0.0
+
+    def __init__(self, radius: Any, dim: int) -> None:
+        self.radius = as_constant("radius", radius, signed=False)
+        self._set_dim(dim)
+
+    def _norm(self, x: Tensor, order: float = 2) -> Tensor:
+        return torch.linalg.vector_norm(x, order, self.dim, keepdim=True)
+
+    def _accepts(self, regularizer: Regularizer) -> bool:
+        return regularizer._knee_is(self.center)
+
+    def _radius(self, x: Tensor) -> float:
+        offset, radius = x - like(self.center, x), like(self.radius, x)
+        return float((self._norm(offset) ** 2 + 2 * radius * self._norm(offset, self._dual) + radius**2).sum()) / 2
+
+    def _diameter(self, x: Tensor) -> float:
+        return 2 * float(self._sizes(x).norm())
+
+    def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
+        gap, slope = (g * (x - like(self.center, x))).sum(), -g
+        if regularizer is not None:
+            gap, slope = gap + regularizer._values(x).sum(), regularizer._excess(slope)
+        return gap + (like(self.radius, x) * self._norm(slope, self._dual)).sum()
+
+
+class Ball(NormBall):
+    """Vectors along ``dim`` within Euclidean distance ``radius`` of ``center``."""
+
+    _dual = 2.0
+
+    def __init__(self, radius: Any = 1.0, center: Any = 0.0, dim: int = -1) -> None:
+        super().__init__(radius, dim)
+        self.center = as_constant("center", center)
+
+    def _project(self, x: Tensor) -> Tensor:
+        center, radius = like(self.center, x), like(self.radius, x)
+        offset = x - center
+        scale = offset.detach().abs().amax(self.dim, keepdim=True).clamp(min=1)  # keeps the squares finite
+        distance = scale * self._norm(offset / scale)
+        outside = distance > radius
+        return torch.where(outside, torch.addcmul(center, offset, radius / torch.where(outside, distance, 1)), x)
+
+
+class L1Ball(NormBall):
+    """Vectors along ``dim`` whose absolute values sum to at most ``radius``."""
+
+    _dual = float("inf")
+
+    def __init__(self, radius: Any = 1.0, dim: int = -1) -> None:
+        super().__init__(radius, dim)
+
+    def _project(self, x: Tensor) -> Tensor:
+        radius = like(self.radius, x)
+        return torch.where(self._norm(x, 1) > radius, x.sign() * project_simplex(x.abs(), radius, self.dim), x)

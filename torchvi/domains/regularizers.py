@@ -1,0 +1,61 @@
+"""Separable convex terms with one kink."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import as_constant, like
+from .constants import Constants
+
+
+class Regularizer(Constants):
+    """A function that is zero at ``knee`` and linear on each side of it, entry by entry."""
+
+    weight: float | Tensor
+    knee: float | Tensor = 0.0
+
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The slopes left and right of the knee."""
+        raise NotImplementedError
+
+    def _values(self, x: Tensor) -> Tensor:
+        left, right = self._slopes(x)
+        offset = x - like(self.knee, x)
+        return torch.where(offset > 0, right, left) * offset
+
+    def _shrink(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """argmin over z of step * f(z) + |z - x|^2 / 2."""
+        left, right = self._slopes(x)
+        return like(self.knee, x).clamp(x - step * right, x - step * left)
+
+    def _excess(self, slope: Tensor) -> Tensor:
+        """The part of ``slope`` that no subgradient at the knee cancels."""
+        return slope - slope.clamp(*self._slopes(slope))
+
+    def _knee_is(self, point: float | Tensor) -> bool:
+        return bool(torch.as_tensor(self.knee == point).all())
+
+
+class L1(Regularizer):
+    """The sum of ``weight * |x|``. ``weight`` is a non-negative number, or a tensor that broadcasts."""
+
+    def __init__(self, weight: Any) -> None:
+        self.weight = as_constant("weight", weight, signed=False)
+
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        weight = like(self.weight, x)
+        return -weight, weight
+
+
+class Hinge(Regularizer):
+    """The sum of ``weight * max(x - knee, 0)``. Both are numbers or tensors that broadcast, and ``weight >= 0``."""
+
+    def __init__(self, weight: Any, knee: Any = 0.0) -> None:
+        self.weight = as_constant("weight", weight, signed=False)
+        self.knee = as_constant("knee", knee)
+
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return like(0.0, x), like(self.weight, x)
