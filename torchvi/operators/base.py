@@ -1,0 +1,221 @@
+"""The base of all operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._sharding import assign, shard_like, whole
+from ..domains.block import Block
+from ..domains.product import Product
+from .call import Call, current_call
+from .player import Player, as_player
+from .registry import register
+
+
+class Slot(NamedTuple):
+    """One player as the methods see it."""
+
+    name: str
+    value: Any
+    variables: tuple[Tensor, ...]
+    block: Block
+
+
+class Operator(nn.Module):
+    """A module whose parameters are the unknowns of a problem, and whose call returns the field there.
+
+    To write one, pass ``players`` (a list, or a dict by name) to this constructor, and define ``forward(*batch)``
+    to return one tensor for each of ``self.variables()``. Without ``players``, the module's own trainable
+    parameters are the variables, unconstrained.
+    """
+
+    _linear = True  # whether the bifunction is <g(v), w - v>
+
+    def __init__(self, players: Sequence[Any] | Mapping[str, Any] = ()) -> None:
+        super().__init__()
+        if not isinstance(players, Sequence | Mapping | nn.ModuleList | nn.ModuleDict):
+            raise TypeError(f"players is a {type(players).__name__}. Pass a list of players, or a dict by name.")
+        if isinstance(players, Mapping | nn.ModuleDict):
+            named = {str(name): player for name, player in players.items()}
+        else:
+            named = {f"player_{i}": player for i, player in enumerate(players)}
+        _refuse_shared_parameters(named)
+        self._names = list(named)
+        self.players = nn.ModuleList(as_player(name, player) for name, player in named.items())
+        self._losses: dict[str, Tensor] = {}
+        if named:
+            self._register()
+
+    def variables(self) -> tuple[Tensor, ...]:
+        """The parameters being solved for, in player order."""
+        self._register()
+        return self._variables()
+
+    def closure(self, *batch: Any) -> Callable[[], Any]:
+        """A closure for ``optimizer.step``, which overwrites each variable's ``.grad`` with the field.
+
+        It returns the loss, a vector of losses for a ``Game``, or ``None`` for an operator that has no loss.
+        """
+
+        def closure() -> Tensor | None:
+            call, variables = current_call(), self._variables()
+            if call.anchor is None:
+                field = self._field(*batch)
+            else:
+                call.value, field = self._from_anchor(call.anchor, *batch)
+            for variable, g in zip(variables, field):
+                variable.grad = g.detach() if call.scaler is None else call.scaler.scale(g.detach())
+            call.operator = self
+            losses = list(self._losses.values())
+            return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
+
+        return closure
+
+    def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Parameter]]:
+        self._register()
+        return super().named_parameters(*args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register()
+
+    def _slots(self) -> list[Slot]:
+        if not self._names:
+            own = nn.Module.named_parameters(self)
+            return [Slot(name, p, (p,), _FREE) for name, p in own if p.requires_grad]
+        return self._player_slots()
+
+    def _player_slots(self) -> list[Slot]:
+        players: Any = self.players
+        return [Slot(name, p.value, p._variables(), p._geometry()) for name, p in zip(self._names, players)]
+
+    def _variables(self) -> tuple[Tensor, ...]:
+        return tuple(variable for slot in self._slots() for variable in slot.variables)
+
+    def _register(self) -> None:
+        for slot in self._slots():
+            for variable in slot.variables:
+                register(variable, slot.name, slot.block, self)
+
+    def _networks(self) -> list[nn.Module]:
+        """The user's modules, whose buffers an evaluation may change."""
+        networks = [slot.value for slot in self._slots()] + [getattr(self, "fn", None)]
+        return [network for network in networks if isinstance(network, nn.Module)]
+
+    @contextmanager
+    def _buffers_kept(self) -> Iterator[None]:
+        """Evaluate without advancing BatchNorm statistics and their like."""
+        with visiting([buffer for network in self._networks() for buffer in network.buffers()]):
+            yield
+
+    def _space(self) -> Product:
+        slots = self._slots()
+        return Product(self._variables(), [slot.block for slot in slots for _ in slot.variables])
+
+    def _field(self, *batch: Any) -> tuple[Tensor, ...]:
+        """The field, checked and safe to modify even if ``forward`` is a user's."""
+        with torch.enable_grad():
+            field = self(*batch)
+        if type(self).forward.__module__.startswith("torchvi."):
+            return field
+        return as_field("forward", field, self._variables())
+
+    def _field_at(self, space: Product, x: Tensor, *, exact: bool = False) -> Tensor:
+        """Move to the flat point ``x`` and return the flat field."""
+        space.write(x)
+        torch.clear_autocast_cache()
+        with Call(exact=exact):
+            return space.flatten(self._field())
+
+    def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """phi(v, w) and its gradient in w, for v the anchor and w the current point."""
+        with visiting(self._variables(), anchor):
+            field = self._field(*batch)
+        products = [whole((g * w.detach()).sum()) for g, w in zip(field, self._variables())]
+        return torch.stack(products).sum(), field
+
+
+class Wrapper(Operator):
+    """An operator built on another one, whose variables it shares."""
+
+    def __init__(self, op: Operator) -> None:
+        super().__init__()
+        self.op = require_operator(op)
+        self._linear = op._linear
+
+    def _slots(self) -> list[Slot]:
+        return self.op._slots() + self._player_slots()
+
+    def _networks(self) -> list[nn.Module]:
+        return self.op._networks()
+
+    def _inner_field(self, *batch: Any) -> tuple[Tensor, ...]:
+        field = self.op._field(*batch)
+        self._losses = self.op._losses
+        return field
+
+
+_FREE = Block()
+
+
+def require_operator(op: Any) -> Operator:
+    if not isinstance(op, Operator):
+        raise TypeError(f"op is a {type(op).__name__}. Pass an Operator, such as torchvi.Field or torchvi.MatrixGame.")
+    return op
+
+
+def as_field(source: str, field: Any, variables: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Copies of what ``source`` returned, checked against the variables."""
+    parts = tuple(field) if isinstance(field, tuple | list) else (field,)
+    if len(parts) != len(variables) or not all(isinstance(part, Tensor) for part in parts):
+        found = ", ".join(type(part).__name__ for part in parts)
+        raise TypeError(f"{source} returned ({found}). Return one tensor for each of the {len(variables)} variable(s).")
+    for part, variable in zip(parts, variables):
+        if part.is_complex():
+            raise TypeError(f"{source} returned a complex field. Return real tensors.")
+        if part.shape != variable.shape:
+            raise ValueError(
+                f"{source} returned a field of shape {tuple(part.shape)} for a variable of shape "
+                f"{tuple(variable.shape)}. Return one entry for each entry of the variable."
+            )
+    keep = current_call().differentiable
+    return tuple(shard_like((g if keep else g.detach()).to(v, copy=True), v) for g, v in zip(parts, variables))
+
+
+@contextmanager
+def visiting(variables: Sequence[Tensor], point: Sequence[Tensor] = ()) -> Iterator[None]:
+    """Move the variables to ``point`` for the length of the block. They come back whatever happens inside."""
+    saved = [variable.detach().clone() for variable in variables]
+
+    def move(values: Sequence[Tensor]) -> None:
+        with torch.no_grad():
+            for variable, value in zip(variables, values):
+                assign(variable, value)
+        torch.clear_autocast_cache()
+
+    try:
+        move(point)
+        yield
+    finally:
+        move(saved)
+
+
+def _refuse_shared_parameters(players: dict[str, Any]) -> None:
+    owners: dict[int, str] = {}
+    for name, player in players.items():
+        value = player.value if isinstance(player, Player) and isinstance(player.value, nn.Module) else player
+        if isinstance(value, nn.Module) and not isinstance(value, Player):
+            parameters = [parameter for parameter in value.parameters() if parameter.requires_grad]
+        else:
+            parameters = [value] if isinstance(value, nn.Parameter) else []
+        for parameter in parameters:
+            if owners.setdefault(id(parameter), name) != name:
+                raise ValueError(
+                    f"One parameter is shared by two players, {owners[id(parameter)]} and {name}. "
+                    "Give it to one of them, or give each its own copy."
+                )

@@ -1,0 +1,43 @@
+"""What the caller of a closure asks of the operators and noise inside it, and what they report back.
+
+A closure takes no arguments and may be wrapped many times, so this travels beside it in a context variable.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass
+class Call:
+    """One evaluation of a field. Use it as a context manager around the closure."""
+
+    exact: bool = False  # leave out the noise of inexact oracles
+    differentiable: bool = False  # keep the field's graph
+    scaler: Any = None  # a GradScaler, whose scale the gradients are to carry
+    anchor: list[Tensor] | None = None  # v, to get the gradient of phi(v, w) in w in place of the field
+    before_noise: Callable[[Any], None] | None = None
+
+    operator: Any = None  # the operator whose closure ran
+    value: Tensor | None = None  # phi(v, w) under an anchor, up to a term in v alone
+    errors: list[Tensor] = field(default_factory=list)  # the norm of each error that noise added
+
+    def __enter__(self) -> Call:
+        self._token = _current.set(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _current.reset(self._token)
+
+
+_current: ContextVar[Call | None] = ContextVar("torchvi_call", default=None)
+
+
+def current_call() -> Call:
+    """The evaluation under way, or a plain one."""
+    return _current.get() or Call()

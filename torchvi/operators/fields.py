@@ -1,0 +1,67 @@
+"""Operators of one player."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs import function
+from ..domains import Domain
+from ..domains.regularizers import Regularizer
+from .base import Operator, as_field
+from .call import current_call
+from .gradients import check_loss, detached
+from .player import as_player
+
+
+class Field(Operator):
+    """The field ``fn(x, *batch)``, given outright, starting from ``x0``.
+
+    ``fn`` returns a tensor shaped like ``x``; if ``x0`` is a module, one tensor for each trainable parameter.
+    """
+
+    def __init__(
+        self, fn: Callable[..., Any], x0: Any, domain: Domain | None = None, regularizer: Regularizer | None = None
+    ) -> None:
+        super().__init__({"x": as_player("x0", x0, domain, regularizer)})
+        self.fn = function("fn", fn)
+
+    def forward(self, *batch: Any) -> tuple[Tensor, ...]:
+        (slot,) = self._slots()
+        with torch.enable_grad():
+            return as_field("fn", self.fn(slot.value, *batch), slot.variables)
+
+
+class Equilibrium(Operator):
+    """The problem of finding v with ``phi(v, v) <= phi(v, w)`` for all w in the domain.
+
+    The field is the gradient of the scalar ``phi(v, w, *batch)`` in w, at w = v. ``phi`` should be convex in w.
+    """
+
+    _linear = False
+
+    def __init__(
+        self, phi: Callable[..., Tensor], x0: Any, domain: Domain | None = None, regularizer: Regularizer | None = None
+    ) -> None:
+        super().__init__({"x": as_player("x0", x0, domain, regularizer)})
+        self.fn = function("phi", phi)
+        if isinstance(self._slots()[0].value, nn.Module):
+            raise TypeError("x0 is a module, but phi needs two copies of the point. Pass a tensor, or use Game.")
+
+    def forward(self, *batch: Any) -> tuple[Tensor, ...]:
+        (x,) = self._variables()
+        return self._from_anchor([x if current_call().differentiable else x.detach()], *batch)[1]
+
+    def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
+        (x,) = self._variables()
+        with torch.enable_grad():
+            w = x.clone()
+            value = check_loss("phi's result", self.fn(anchor[0].to(x), w, *batch))
+            (g,) = torch.autograd.grad(value, w, create_graph=current_call().differentiable, allow_unused=True)
+            if g is None:
+                raise detached("phi's result")
+            self._losses = {"phi": value.detach()}
+            return value.detach(), (g.clone(memory_format=torch.contiguous_format),)

@@ -1,0 +1,46 @@
+"""An operator seen through noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .base import Operator, Wrapper
+from .noise import Noise
+
+
+class InexactOracle(Wrapper):
+    """``op``'s field plus ``noise``, on the same variables.
+
+    Methods see the noisy field; ``torchvi.criteria`` and ``solve`` measure errors on the true one. The oracle has its
+    own random stream, started from ``seed`` (by default drawn from torch's generator) and saved in ``state_dict()``.
+    """
+
+    def __init__(self, op: Operator, noise: Noise, seed: int | None = None) -> None:
+        super().__init__(op)
+        if not isinstance(noise, Noise):
+            raise TypeError(
+                f"noise is a {type(noise).__name__}. Pass a model such as torchvi.GaussianNoise(0.1), or subclass "
+                "torchvi.Noise."
+            )
+        self.noise = noise._fork(seed)
+        self._register()
+
+    def forward(self, *batch: Any) -> tuple[Tensor, ...]:
+        return self.noise._perturb(self._inner_field(*batch), self._variables())
+
+    def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
+        value, field = self.op._from_anchor(anchor, *batch)
+        return value, self.noise._perturb(field, self._variables())
+
+
+def without_noise(op: Operator) -> Operator:
+    """The operator under any outer layers of noise."""
+    while isinstance(op, InexactOracle):
+        op = op.op
+    return op
+
+
+def is_noisy(op: Operator) -> bool:
+    return any(isinstance(module, InexactOracle) for module in op.modules())

@@ -1,0 +1,94 @@
+"""Two-player zero-sum games given by a payoff matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs import as_tensor
+from ..domains import Simplex
+from ..domains.product import precise
+from .base import Operator
+from .call import current_call
+from .player import Player
+
+
+class MatrixGame(Operator):
+    """The zero-sum game in which the row player maximises, and the column player minimises, ``row' payoff column``.
+
+    ``payoff`` is an ``(m, n)`` matrix, dense or sparse (torch or SciPy), or a dense batch ``(..., m, n)`` of
+    independent games. The variables are the two mixed strategies, which start uniform. ``geometry`` is that of their
+    simplices, for optimizers; ``solve`` picks its own method.
+    """
+
+    payoff: Tensor
+
+    def __init__(self, payoff: Any, geometry: str = "euclidean") -> None:
+        payoff = _as_payoff(payoff)
+        *batch, m, n = payoff.shape
+        row, column = (torch.full((*batch, k), 1 / k, dtype=payoff.dtype, device=payoff.device) for k in (m, n))
+        simplex = Simplex(geometry=geometry)
+        super().__init__({"row": Player(row, simplex), "column": Player(column, simplex)})
+        self.register_buffer("payoff", payoff)
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        row, column = self._variables()
+        with torch.set_grad_enabled(current_call().differentiable):
+            rewards, costs = payoffs(self.payoff, row, column)
+            self._losses = {"value": (row * rewards).sum(-1).mean().detach()}
+            return -rewards.to(row.dtype), costs.to(row.dtype)
+
+    def value(self) -> Tensor:
+        """The row player's expected payoff at the current point: a scalar tensor, or one entry a game."""
+        row, column = (variable.detach() for variable in self._variables())
+        return (row * payoffs(self.payoff, row, column)[0]).sum(-1)
+
+    def _gaps(self) -> Tensor:
+        """Each game's duality gap, in float64."""
+        return duality_gaps(precise(self.payoff), *(variable.detach() for variable in self._variables()))
+
+
+def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
+    """What each pure row earns against ``column``, and what each pure column pays against ``row``."""
+    if matrix.is_sparse:
+        matrix = matrix.coalesce()
+        (i, j), values = matrix.indices(), matrix.values()
+        return (
+            torch.zeros_like(row).index_add(0, i, values * column[j]),
+            torch.zeros_like(column).index_add(0, j, values * row[i]),
+        )
+    return (column.unsqueeze(-2) @ matrix.mT).squeeze(-2), (row.unsqueeze(-2) @ matrix).squeeze(-2)
+
+
+def duality_gaps(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    """What the two players could gain together by best responses, in the matrix's dtype."""
+    rewards, costs = payoffs(matrix, row.to(matrix.dtype), column.to(matrix.dtype))
+    return (rewards.amax(-1) - costs.amin(-1)).abs()
+
+
+def _as_payoff(payoff: Any) -> Tensor:
+    sparse = hasattr(payoff, "tocoo") or (isinstance(payoff, Tensor) and payoff.layout != torch.strided)
+    if not sparse:
+        payoff = as_tensor("payoff", payoff)
+    shape = tuple(payoff.shape)
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"payoff has shape {shape}. Pass a non-empty matrix; write a single row as [[...]].")
+    if not sparse:
+        return payoff
+    if len(shape) > 2:
+        raise ValueError(f"payoff is a sparse batch of shape {shape}. Pass one sparse matrix, or a dense batch.")
+    if isinstance(payoff, Tensor):
+        payoff = payoff.detach().to_sparse_coo().coalesce()
+        indices, values = payoff.indices().clone(), payoff.values()
+    else:
+        payoff = payoff.tocoo()
+        indices, values = torch.from_numpy(np.stack([payoff.row, payoff.col])).long(), torch.tensor(payoff.data)
+    if values.numel():
+        values = as_tensor("payoff", values)
+    elif not values.is_floating_point():
+        values = values.double()
+    with torch.sparse.check_sparse_tensor_invariants():
+        return torch.sparse_coo_tensor(indices, values, shape).coalesce()

@@ -1,0 +1,163 @@
+"""Models of error in a field."""
+
+from __future__ import annotations
+
+import copy
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs import count, function, number, wide
+from .._sharding import shard_like
+from ..domains.product import flatten, unflatten
+from .call import current_call
+
+Level = float | Callable[[int], float]
+
+
+class Noise(nn.Module):
+    """An error added to a field. To add a model, subclass this and write ``sample``.
+
+    ``level`` is a non-negative number, or a function of the number of calls made before this one. The noise has a
+    generator of its own, which ``state_dict()`` saves together with the call count.
+    """
+
+    _level_name = "level"
+
+    def __init__(self, level: Level = 1.0) -> None:
+        super().__init__()
+        self.level = level if callable(level) else number(self._level_name, level, at_least=0)
+        self._seed: int | None = None
+        self._calls = 0
+        self._generator = torch.Generator()
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        """The error to add to ``field`` at ``point``: flat vectors over all players. ``generator`` is on the CPU."""
+        raise NotImplementedError(f"{type(self).__name__} has no sample method. Define one that returns the error.")
+
+    def wrap(self, closure: Callable[[], Any], params: Iterable[Tensor], seed: int | None = None) -> Callable[[], Any]:
+        """A closure that runs ``closure`` and then adds this noise to the ``.grad`` of ``params``.
+
+        Wrapping again for the same parameters and seed carries the stream on, so a loop can wrap each step's closure.
+        """
+        function("closure", closure)
+        variables = [params] if isinstance(params, Tensor) else list(params)
+        if not variables or not all(isinstance(variable, Tensor) for variable in variables):
+            raise ValueError("params is empty or holds something other than tensors. Pass a list of parameters.")
+        moved = _wrapped.setdefault(self, id(variables[0])) != id(variables[0])
+        _wrapped[self] = id(variables[0])
+        if self._seed is None or (seed is not None and (moved or seed != self._seed)):
+            self._start(seed)
+
+        def noisy_closure() -> Any:
+            result, scaler = closure(), current_call().scaler
+            used = [variable for variable in variables if variable.grad is not None]
+            if used:
+                scale = 1.0 if scaler is None else scaler.get_scale()
+                field = [variable.grad / scale for variable in used if variable.grad is not None]
+                for variable, g in zip(used, self._perturb(field, used)):
+                    variable.grad = g * scale
+            return result
+
+        return noisy_closure
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"seed": self._seed, "calls": self._calls, "generator": self._generator.get_state()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._generator.set_state(state["generator"].cpu())
+        self._seed, self._calls = state["seed"], state["calls"]
+
+    def _start(self, seed: int | None) -> None:
+        self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else count("seed", seed, 0)
+        self._calls, self._generator = 0, torch.Generator().manual_seed(self._seed)
+
+    def _fork(self, seed: int | None) -> Noise:
+        """The same model with a stream of its own."""
+        noise = copy.copy(self)
+        noise._start(seed)
+        return noise
+
+    def _perturb(self, field: Sequence[Tensor], variables: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        call = current_call()
+        if call.exact:
+            return tuple(field)
+        if call.before_noise is not None:
+            call.before_noise(self)
+        level = self.level(self._calls) if callable(self.level) else self.level
+        level = number(self._level_name, level, at_least=0)
+        g = flatten(part.detach().to(wide(part.dtype)) for part in field)
+        error = self.sample(g, flatten((variable.detach() for variable in variables), g), level, self._generator)
+        if not isinstance(error, Tensor) or error.shape != g.shape:
+            raise ValueError(
+                f"{type(self).__name__}.sample must return a tensor of the field's shape {tuple(g.shape)}."
+            )
+        self._calls += 1
+        call.errors.append(error.norm())
+        return tuple(part + shard_like(e.to(part), part) for part, e in zip(field, unflatten(error, field)))
+
+
+_wrapped: weakref.WeakKeyDictionary[Noise, int] = weakref.WeakKeyDictionary()
+
+
+def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.randn(like.shape, dtype=like.dtype, device="cpu", generator=generator).to(like.device)
+
+
+def _direction(like: Tensor, generator: torch.Generator) -> Tensor:
+    return nn.functional.normalize(_normal(like, generator), dim=0)
+
+
+class _Delta(Noise):
+    _level_name = "delta"
+
+    def __init__(self, delta: Level) -> None:
+        super().__init__(delta)
+
+
+class BoundedNoise(_Delta):
+    """An error of norm ``delta`` over all players together, in a new random direction at each call."""
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        return level * _direction(field, generator)
+
+
+class RelativeNoise(_Delta):
+    """An error of norm ``delta * (1 + |x|)``, in a new random direction at each call."""
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        return level * (1 + point.norm()) * _direction(field, generator)
+
+
+class BiasNoise(_Delta):
+    """An error of norm ``delta`` in one direction, which the seed fixes."""
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        return level * _direction(field, torch.Generator().manual_seed(generator.initial_seed()))
+
+
+class GaussianNoise(Noise):
+    """An independent normal error of standard deviation ``std`` in each entry."""
+
+    _level_name = "std"
+
+    def __init__(self, std: Level) -> None:
+        super().__init__(std)
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        return level * _normal(field, generator)
+
+
+class QuantizationNoise(Noise):
+    """Rounds each entry of the field to the nearest multiple of ``step``."""
+
+    _level_name = "step"
+
+    def __init__(self, step: Level) -> None:
+        super().__init__(step)
+
+    def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
+        return (field / level).round() * level - field if level else torch.zeros_like(field)

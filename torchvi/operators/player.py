@@ -1,0 +1,76 @@
+"""A player: a tensor or a module, with its domain and regularizer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._inputs import as_tensor
+from .._sharding import assign, whole
+from ..domains import Domain
+from ..domains.block import Block
+from ..domains.regularizers import Regularizer
+
+
+class Player(nn.Module):
+    """A tensor or module together with the domain it stays in and the regularizer it pays.
+
+    A tensor, array or list is copied, and a module is trained in place. For a module, the domain and the regularizer
+    apply to each trainable parameter. A start outside the domain is projected onto it.
+    """
+
+    def __init__(
+        self, tensor_or_module: Any, domain: Domain | None = None, regularizer: Regularizer | None = None
+    ) -> None:
+        super().__init__()
+        self._block = Block(domain, regularizer)
+        self.value: Any
+        if isinstance(tensor_or_module, Player):
+            raise TypeError("tensor_or_module is a Player already. Pass the tensor or the module itself.")
+        with torch.inference_mode(False), torch.no_grad():
+            if isinstance(tensor_or_module, nn.Module):
+                self.value = tensor_or_module
+            else:
+                self.value = nn.Parameter(as_tensor("The starting point", tensor_or_module))
+            self.domain, self.regularizer = domain, regularizer
+            variables = self._variables()
+            if not variables:
+                raise ValueError("A player's module has no trainable parameter. Set requires_grad on at least one.")
+            for variable in variables:
+                if variable.is_complex():
+                    raise TypeError("A player's module has complex parameters. Store them as pairs of reals.")
+                self._block.check(variable)
+            for variable in variables if domain is not None else ():
+                self._project(variable)
+
+    def _project(self, variable: Tensor) -> None:
+        """Move into the domain. A point that is off by rounding alone keeps its bits, so that resuming is exact."""
+        x = whole(variable.detach())
+        projected = self._block.set.project(x.clone())
+        outside = (projected - x).abs().max() > 4 * torch.finfo(x.dtype).eps * x.abs().max()
+        if outside or self._block.set._separable or ((x < 0) & (projected >= 0)).any():
+            assign(variable, projected)
+
+    def _variables(self) -> tuple[Tensor, ...]:
+        value = self.value
+        if isinstance(value, Tensor):
+            return (value,)
+        return tuple(parameter for parameter in value.parameters() if parameter.requires_grad)
+
+    def _geometry(self) -> Block:
+        if self._block.domain is not self.domain or self._block.regularizer is not self.regularizer:
+            self._block = Block(self.domain, self.regularizer)
+        return self._block
+
+
+def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: Regularizer | None = None) -> Player:
+    """A new player from whatever the argument ``name`` holds."""
+    if isinstance(given, Player):
+        if (domain is not None and given.domain is not None) or (
+            regularizer is not None and given.regularizer is not None
+        ):
+            raise ValueError(f"{name} is a Player with its own domain or regularizer. Give each in one place only.")
+        given, domain, regularizer = given.value, domain or given.domain, regularizer or given.regularizer
+    return Player(given if isinstance(given, nn.Module) else as_tensor(name, given), domain, regularizer)
