@@ -1,0 +1,60 @@
+"""Games, saddle points and variational inequalities in PyTorch."""
+
+from . import criteria, optim
+from ._errors import ConvergenceWarning, LineSearchError, NonFiniteError
+from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, Simplex
+from .monitor import Monitor
+from .operators import (
+    BiasNoise,
+    BoundedNoise,
+    Equilibrium,
+    Field,
+    Game,
+    GaussianNoise,
+    InexactOracle,
+    Lagrangian,
+    MatrixGame,
+    Noise,
+    Operator,
+    Penalized,
+    Player,
+    QuantizationNoise,
+    RelativeNoise,
+    Saddle,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "BiasNoise",
+    "BoundedNoise",
+    "Box",
+    "ConvergenceWarning",
+    "Domain",
+    "Equilibrium",
+    "Field",
+    "Game",
+    "GaussianNoise",
+    "Hinge",
+    "InexactOracle",
+    "L1",
+    "L1Ball",
+    "Lagrangian",
+    "LineSearchError",
+    "MatrixGame",
+    "Monitor",
+    "Noise",
+    "NonFiniteError",
+    "NonNegative",
+    "Operator",
+    "Penalized",
+    "Player",
+    "QuantizationNoise",
+    "Reals",
+    "RelativeNoise",
+    "Saddle",
+    "Simplex",
+    "criteria",
+    "optim",
+]

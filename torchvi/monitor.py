@@ -1,0 +1,191 @@
+"""TensorBoard curves."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._inputs import count, function, wide
+from ._sharding import whole
+from .operators.call import current_call
+from .optim.core.base import Optimizer
+
+_STAT_TAGS = {
+    "evaluations": "work/evaluations",
+    "backtracks": "work/backtracks",
+    "restarts": "work/restarts",
+    "inner_steps": "work/inner_steps",
+    "lipschitz": "step/lipschitz",
+    "step_size": "step/size",
+    "gap": "error/regularized_gap",
+    "eps": "regularization/eps",
+    "alpha": "regularization/alpha",
+    "penalty": "regularization/penalty",
+}
+
+
+class Monitor:
+    """Writes a run's curves for TensorBoard: pass it to ``solve``, or ``attach`` it to an optimizer.
+
+    ``log_dir_or_writer`` is a folder, or a ``SummaryWriter``, which is then flushed but not closed. One step in
+    ``every`` is recorded, and the others cost nothing. Under ``torch.distributed`` only rank 0 writes, but every rank
+    has to build and attach its monitor. Use it as a context manager, or call ``close()``.
+    """
+
+    def __init__(self, log_dir_or_writer: Any, every: int = 1) -> None:
+        self.every = count("every", every)
+        self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
+        if not (self._owns_writer or hasattr(log_dir_or_writer, "add_scalar")):
+            raise TypeError(f"log_dir_or_writer is {log_dir_or_writer!r}. Pass a folder or a SummaryWriter.")
+        self._target = log_dir_or_writer
+        self._writer: Any = None if self._owns_writer else log_dir_or_writer
+        self._handles: list[Any] = []
+
+    def attach(self, optimizer: Any, error: Callable[[], float] | None = None) -> Monitor:
+        """Record ``optimizer``'s steps until the monitor closes, and return the monitor.
+
+        The error curve is the natural residual of the field that the step starts from. ``error`` adds a measure of
+        your own, which is called after each recorded step.
+        """
+        optimizer = getattr(optimizer, "optimizer", optimizer)  # Lightning and Accelerate wrap it
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise TypeError(f"optimizer is a {type(optimizer).__name__}. Pass a torch or torchvi optimizer.")
+        watcher = _Watcher(self, optimizer, error and function("error", error))
+        self._handles += [
+            optimizer.register_step_pre_hook(watcher.before),
+            optimizer.register_step_post_hook(watcher.after),
+        ]
+        return self
+
+    def log(self, tag: str, value: Any, step: int) -> None:
+        """Record a number, or an image: a ``(channels, height, width)`` tensor in [0, 1] or a matplotlib figure."""
+        if not _is_rank_zero():
+            return
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(os.fspath(self._target))
+        if hasattr(value, "savefig"):
+            self._writer.add_figure(tag, value, step)
+        elif getattr(value, "ndim", 0) == 3:
+            self._writer.add_image(tag, value, step)
+        else:
+            self._writer.add_scalar(tag, float(value), step)
+
+    def flush(self) -> None:
+        """Write what has been recorded to disk."""
+        if hasattr(self._writer, "flush"):
+            self._writer.flush()
+
+    def close(self) -> None:
+        """Detach from all optimizers and finish writing."""
+        while self._handles:
+            self._handles.pop().remove()
+        self.flush()
+        if self._owns_writer and self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> Monitor:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _record(self, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
+        values = values | {_STAT_TAGS[name]: value for name, value in stats.items() if name in _STAT_TAGS}
+        for tag, value in values.items():
+            self.log(tag, value, step)
+            if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
+                self.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
+
+
+def loss_values(result: Any, op: Any = None) -> dict[str, float]:
+    """The curves for an operator's latest losses, or else for whatever a closure returned."""
+    if op is not None:
+        result = op._losses
+    elif isinstance(result, Tensor | numbers.Real):
+        result = {"closure": result} if torch.as_tensor(result).numel() == 1 else {}
+    elif isinstance(result, list | tuple):
+        result = dict(enumerate(result))
+    return {
+        f"loss/{name}": float(torch.as_tensor(loss).detach())
+        for name, loss in (result.items() if isinstance(result, Mapping) else ())
+        if isinstance(loss, numbers.Real) or (isinstance(loss, Tensor) and loss.numel() == 1)
+    }
+
+
+class _Watcher:
+    """The step hooks of one attached optimizer."""
+
+    def __init__(self, monitor: Monitor, optimizer: torch.optim.Optimizer, error: Callable[[], float] | None) -> None:
+        self.monitor, self.optimizer, self.error = monitor, optimizer, error
+        self.steps = 0
+        self.values: dict[str, float] | None = None
+
+    def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        ours = isinstance(optimizer, Optimizer)
+        self.steps = (optimizer._run["steps"] if ours else self.steps) + 1
+        self.values = None
+        if self.steps % self.monitor.every:
+            return None
+        values = self.values = {}
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        closure = optimizer._closure(closure) if ours else closure
+        scale = 1.0 if kwargs.get("scaler") is None else kwargs["scaler"].get_scale()
+        if closure is None:
+            values.update(self._field_values(scale))
+            return None
+
+        def watched() -> Any:
+            result = closure()
+            if not values:
+                if ours:
+                    optimizer.unscale_()
+                values.update(self._field_values(1.0) | loss_values(result, current_call().operator))
+            return result
+
+        return (args[:1], kwargs | {"closure": watched})
+
+    def after(self, optimizer: Any, args: Any, kwargs: Any) -> None:
+        stats = getattr(optimizer, "stats", {})
+        if self.values is None or stats.get("steps", self.steps) != self.steps:
+            return
+        for index, group in enumerate(optimizer.param_groups):
+            self.values[f"step/lr/{group.get('name', f'group_{index}')}"] = float(group["lr"])
+        if hasattr(optimizer, "error_bound") and math.isfinite(bound := optimizer.error_bound()):
+            self.values["error/bound"] = bound
+        if self.error is not None:
+            self.values["error/custom"] = float(self.error())
+        self.monitor._record(self.steps, self.values, stats)
+
+    def _field_values(self, scale: float) -> dict[str, float]:
+        """The field's norm by player and the natural residual, from ``.grad``."""
+        optimizer = self.optimizer
+        squares: dict[str, float] = defaultdict(float)
+        residual = 0.0
+        for index, options in enumerate(optimizer.param_groups):
+            roster = optimizer._roster if isinstance(optimizer, Optimizer) else None
+            for i, p in enumerate(options["params"]):
+                if p.grad is None or p.grad.is_sparse:
+                    continue
+                g = whole(p.grad.detach()).to(wide(p.dtype)) * ((-1 if options.get("maximize") else 1) / scale)
+                name = options.get("name") or (roster and roster.names.get(p)) or f"group_{index}"
+                squares[name] += float(g.square().sum())
+                if roster is not None:
+                    g = roster.group(index, options).blocks[i].residual(whole(p.detach()).to(g.dtype), g)
+                residual += float(g.square().sum())
+        norms = {f"field_norm/{name}": math.sqrt(square) for name, square in squares.items()}
+        return norms | {"error/residual": math.sqrt(residual)}
+
+
+def _is_rank_zero() -> bool:
+    distributed = torch.distributed
+    return not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0

@@ -1,0 +1,25 @@
+"""Optimizers for games and variational inequalities. They read the field from ``.grad`` and nothing else."""
+
+from .adaptive_mirror_prox import AdaptiveMirrorProx
+from .extra_adam import ExtraAdam
+from .extragradient import Extragradient
+from .gap_descent import GapDescent
+from .golden_ratio import GoldenRatio
+from .optimistic_adam import OptimisticAdam
+from .optimistic_gradient import OptimisticGradient
+from .projected_gradient import ProjectedGradient
+from .proximal_point import ProximalPoint
+from .regularized_extragradient import RegularizedExtragradient
+
+__all__ = [
+    "AdaptiveMirrorProx",
+    "ExtraAdam",
+    "Extragradient",
+    "GapDescent",
+    "GoldenRatio",
+    "OptimisticAdam",
+    "OptimisticGradient",
+    "ProjectedGradient",
+    "ProximalPoint",
+    "RegularizedExtragradient",
+]

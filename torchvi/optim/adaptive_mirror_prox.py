@@ -1,0 +1,169 @@
+"""Mirror-prox with a line search for the Lipschitz constant."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._errors import LineSearchError
+from .._inputs import number
+from ..operators.call import Call
+from .core import certificate
+from .core.base import Optimizer, Params
+from .core.evaluator import Evaluator
+from .core.line_search import Search, Trial
+
+_MAX_TRIALS = 64
+_PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
+_RANGE = 1e30  # L stays within [1 / _RANGE, _RANGE] times lr, so that steps and weights are finite in float32
+
+
+class AdaptiveMirrorProx(Optimizer):
+    """The adaptive method of Gasnikov, Dvurechensky, Stonyakin and Titov (2019), which needs no step size::
+
+        L = L / decrease
+        repeat:  y = prox(x, g(x) / L);  x+ = prox(x, g(y) / L)
+                 stop if <g(y) - g(x), y - x+> <= L V(y, x) + L V(x+, y) + eps / 2 + delta
+                 L = L * increase
+
+    The answer is the average of the accepted y with weights 1 / L: see ``averaged`` and ``error_bound``.
+
+    Args:
+        lr: a group's step is ``lr / L``.
+        lipschitz: the first guess L0. By default it is measured with one extra evaluation.
+        eps: the target accuracy. A Hölder or discontinuous field needs ``eps > 0``.
+        delta: the oracle's inexactness. For an error of norm e on a domain of diameter D, it is 2 e D.
+        decrease, increase: the factors for L. A ``decrease`` near 1 wastes fewer trials.
+        strong_monotonicity: a constant mu. The method then restarts from the average whenever the weights sum to
+            1 / mu, which at least halves the squared distance to the solution. Euclidean geometry only.
+    """
+
+    _backs_off = True
+    _STATS = ("lipschitz", "backtracks", "restarts")
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1.0,
+        lipschitz: float | None = None,
+        eps: float = 0.0,
+        delta: float = 0.0,
+        decrease: float = 2.0,
+        increase: float = 2.0,
+        strong_monotonicity: float | None = None,
+        **options: Any,
+    ) -> None:
+        options["average"] = options.get("average") or True
+        super().__init__(params, {"lr": lr}, **options)
+        mu = None if strong_monotonicity is None else number("strong_monotonicity", strong_monotonicity, above=0)
+        self._settings.update(
+            eps=number("eps", eps, at_least=0),
+            delta=number("delta", delta, at_least=0),
+            strong_monotonicity=mu,
+            decrease=number("decrease", decrease, at_least=1),
+            increase=number("increase", increase, above=1),
+        )
+        first = 0.0 if lipschitz is None else number("lipschitz", lipschitz, above=0)
+        self._run.update(
+            lipschitz=first,
+            backtracks=0,
+            restarts=0,
+            certificate=None,
+            restarted=False,
+            trusted=0.0,
+            force=0.0,
+            floor=0.0,
+        )
+        if mu is not None and any(block.set._entropic for group in self._all_groups() for block in group.blocks):
+            raise ValueError("strong_monotonicity needs Euclidean geometry. Use Simplex(geometry='euclidean').")
+
+    def error_bound(self) -> float:
+        """A proven bound on the weak gap of the average, and on a convex-concave saddle's duality gap.
+
+        It is R^2 / S + eps / 2 + delta, plus the diameter times the mean error of an inexact oracle, and never less
+        than rounding allows. It needs a monotone field, and parameters that nothing else moves. It is infinite on an
+        unbounded or custom domain, with a moving average, and once the groups or the ratios of their ``lr`` change.
+        """
+        if self._settings["average"] is not True:
+            return math.inf
+        return certificate.bound(self._run["certificate"]) + self._slack()
+
+    def _step(self, evaluate: Evaluator) -> None:
+        run, settings = self._run, self._settings
+        evaluate()
+        groups = self._groups(unused=True)
+        lr = max((group.lr for group in groups), default=0.0)
+        if lr == 0:
+            return
+        search = Search(self, groups)
+        previous = run["lipschitz"] or self._first_guess(search, evaluate, lr)
+        lipschitz = max(previous / settings["decrease"], lr * run["floor"], lr / _RANGE)
+        for attempt in range(_MAX_TRIALS):
+            search.extrapolate(lipschitz)
+            call = evaluate()
+            trial = search.update(lipschitz)
+            excess = trial.coupling - lipschitz * trial.divergence - self._slack()
+            rounding = self._is_rounding(search, trial)
+            if math.isfinite(excess) and (excess <= 0 or (rounding and lipschitz >= max(previous, run["trusted"]))):
+                break
+            factor = settings["increase"] if attempt < _PATIENT_TRIALS else max(settings["increase"], 16)
+            lipschitz = min(lipschitz * factor, lr * _RANGE)
+        else:
+            raise LineSearchError(
+                f"The line search failed {_MAX_TRIALS} times, up to L = {lipschitz:.3g}: the field is discontinuous, "
+                "random or non-finite next to the current point. Pass eps > 0, and keep the closure deterministic."
+            )
+        run.update(lipschitz=lipschitz, backtracks=run["backtracks"] + attempt, force=max(run["force"], search.force))
+        run["floor"] = search.eps * search.force / max(search.size, 1.0)  # a longer step would round x away
+        if attempt and not rounding:
+            run["trusted"] = lipschitz
+        self._record(search, call, lr / lipschitz, max(excess, 0.0))
+        self._restart_if_due(search)
+
+    def _slack(self) -> float:
+        return self._settings["eps"] / 2 + self._settings["delta"]
+
+    def _first_guess(self, search: Search, evaluate: Evaluator, lr: float) -> float:
+        """The field's slope over a short move, which cannot exceed its Lipschitz constant."""
+        search.read()
+        natural = min(max(search.force / max(search.size, 1.0), 1 / _RANGE), math.sqrt(_RANGE)) * lr
+        if search.force == 0:
+            return lr
+        search.extrapolate(natural / max(1e-3, math.sqrt(search.eps)))
+        evaluate()
+        slope = search.slope()
+        return slope if 0 < slope < math.inf else natural
+
+    def _is_rounding(self, search: Search, trial: Trial) -> bool:
+        """Whether the test compared rounding errors. Then it may not push L above values that real tests needed."""
+        unit, force = 4 * search.eps, max(self._run["force"], search.force)
+        return trial.motion <= unit * search.size or trial.change <= unit * force
+
+    def _record(self, search: Search, call: Call, weight: float, excess: float) -> None:
+        run = self._run
+        if run["certificate"] is None or run["restarted"]:
+            run.update(certificate=certificate.begin(search.groups, search.x), restarted=False, weights={})
+        for group, y in zip(search.groups, search.y):
+            self._accumulate(group, y, weight)
+        if call.operator is None and not call.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
+            excess += self._settings["delta"] / 2
+        diameter = run["certificate"]["diameter"]
+        rounding = search.eps * (run["force"] + run["trusted"] * diameter) * (diameter + search.size)
+        run["certificate"] = certificate.extend(
+            run["certificate"],
+            search.groups,
+            weight,
+            excess=excess,
+            noise=sum(map(float, call.errors)),
+            rounding=rounding,
+        )
+
+    def _restart_if_due(self, search: Search) -> None:
+        mu, record = self._settings["strong_monotonicity"], self._run["certificate"]
+        if mu is not None and record["weight"] * min(share for *_, share in record["metric"]) >= 1 / mu:
+            for group in search.groups:
+                group.copy(group.params, group.buffers(self.state, "average"))
+            self._run.update(restarted=True, restarts=self._run["restarts"] + 1)
+
+    def _after_step(self) -> None:
+        """The average is of the points y, which ``_record`` has added."""

@@ -1,0 +1,1 @@
+"""The bookkeeping that all methods share: closures, snapshots, domains and checkpoints."""

@@ -1,0 +1,129 @@
+"""What the Adam variants share. torch's own kernels update the moments."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from ..._inputs import number, wide
+from ..._sharding import assign, whole
+from .base import Optimizer, Params
+from .group import Group
+
+
+class AdamBase(Optimizer):
+    """Takes ``torch.optim.Adam``'s arguments, and keeps its state under the same names."""
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        decoupled_weight_decay: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        **options: Any,
+    ) -> None:
+        if capturable or differentiable:
+            raise ValueError("capturable and differentiable steps are not supported. Leave both False.")
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "amsgrad": amsgrad,
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "foreach": foreach,
+            "fused": fused,
+        }
+        super().__init__(params, defaults, **options)
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        if not hasattr(options["betas"], "__len__") or len(options["betas"]) != 2:
+            raise ValueError(f"betas is {options['betas']!r}. Pass a pair, such as (0.5, 0.999).")
+        options["betas"] = tuple(number("betas", beta, at_least=0, below=1) for beta in options["betas"])
+        for name in ("eps", "weight_decay"):
+            options[name] = number(name, options[name], at_least=0)
+
+    def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: float) -> None:
+        """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
+        options = group.options
+        names = ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if options["amsgrad"] else 2]
+        first, second, *largest = (group.local(group.buffers(self.state, name)) for name in names)
+        steps = group.buffers(self.state, "step", lambda p: torch.zeros((), dtype=torch.float32, device=p.device))
+        targets, grads = group.local(targets), group.local(grads)
+        wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
+        fused = wanted and _fusable(targets, grads, first)
+        adam(
+            targets,
+            grads,
+            first,
+            second,
+            largest[0] if largest else [],
+            steps,
+            foreach=False if fused else options["foreach"],
+            fused=fused,
+            amsgrad=options["amsgrad"],
+            beta1=options["betas"][0],
+            beta2=options["betas"][1],
+            lr=lr,
+            eps=options["eps"],
+            weight_decay=0.0,
+            maximize=options["maximize"],
+        )
+
+    def _penalized_grads(self, group: Group) -> list[Tensor]:
+        """Add coupled weight decay to the gradients, in place, at the point where they were evaluated."""
+        grads, decay = group.grads(), group.options["weight_decay"]
+        if decay and not group.options["decoupled_weight_decay"]:
+            torch._foreach_add_(group.local(grads), group.local(group.params), alpha=group.sign * decay)
+        return grads
+
+    def _shrink(self, group: Group) -> None:
+        """Apply decoupled weight decay."""
+        if group.options["weight_decay"] and group.options["decoupled_weight_decay"]:
+            torch._foreach_mul_(group.local(group.params), 1 - group.lr * group.options["weight_decay"])
+
+    def _prox_steps(self, group: Group, previous: list[Tensor] | None = None) -> None:
+        """Take the prox step, from fresh moments, for parameters whose domain is more than a clamp.
+
+        Projecting an ordinary Adam step would move the fixed points. So entries that a set ties together share the
+        mean of their second moments, and the prox step is taken at the step sizes that result. With ``previous``,
+        the last directions, the step is the optimistic one.
+        """
+        (beta1, beta2), options = group.options["betas"], group.options
+        for i, (p, block) in enumerate(zip(group.params, group.blocks)):
+            state = self.state[p]
+            second = whole(state["max_exp_avg_sq" if options["amsgrad"] else "exp_avg_sq"])
+            scale = (block.set._pool(second) / (1 - beta2 ** state["step"].to(wide(p.dtype)))).sqrt().to(
+                p.dtype
+            ) + options["eps"]
+            g = whole(state["exp_avg"]) / (1 - beta1 ** state["step"].to(wide(p.dtype))).to(p.dtype)
+            if previous is not None:
+                direction, g = g / scale, 2 * g - scale * whole(previous[i])
+                assign(previous[i], direction)
+            assign(p, block.prox(whole(p), g, group.lr / scale))
+
+
+def split_by_prox(group: Group) -> tuple[Group, Group]:
+    """The parameters whose prox step is a clamp at most, and the others."""
+    return group.where([b.clamps for b in group.blocks]), group.where([not b.clamps for b in group.blocks])
+
+
+def _fusable(targets: list[Tensor], grads: list[Tensor], moments: list[Tensor]) -> bool:
+    """The fused kernel walks memory in order, so it needs dense tensors with one layout."""
+    if not (targets[0].is_cpu or targets[0].is_cuda):
+        return False
+    contiguous = Tensor.is_contiguous
+    if all(map(contiguous, targets)) and all(map(contiguous, grads)) and all(map(contiguous, moments)):
+        return True
+    return all(x.stride() == g.stride() == m.stride() for x, g, m in zip(targets, grads, moments))

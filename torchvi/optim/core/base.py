@@ -1,0 +1,258 @@
+"""The base of all optimizers."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._inputs import function, number, wide
+from ..._sharding import reshard
+from ...domains import Domain
+from ...domains.regularizers import Regularizer
+from ...operators import Operator
+from ...operators.base import visiting
+from . import checkpoint
+from .evaluator import Closure, Evaluator, Overflow
+from .frameworks import refuse_lost_batches
+from .group import Group
+from .roster import Roster
+
+Params = Iterable[Any] | nn.Module
+
+
+class Optimizer(torch.optim.Optimizer):
+    """A step that either completes or leaves the parameters as they were. Methods write ``_step``."""
+
+    _reevaluates = True  # the method calls the closure more than once a step
+    _backs_off = False  # the method deals with non-finite fields itself
+    _STATS: tuple[str, ...] = ()  # the entries of ``_run`` that ``stats`` shows
+
+    def __init__(
+        self,
+        params: Params,
+        defaults: dict[str, Any],
+        *,
+        maximize: bool = False,
+        domain: Domain | None = None,
+        regularizer: Regularizer | None = None,
+        average: bool | float = False,
+        resample: bool = False,
+        check_finite: bool = False,
+        modules: nn.Module | Iterable[nn.Module] | None = None,
+    ) -> None:
+        if not isinstance(average, bool):
+            average = number("average", average, above=0, below=1)
+        self._settings: dict[str, Any] = {"average": average, "resample": bool(resample)}
+        self._run: dict[str, Any] = {"steps": 0, "evaluations": 0, "skipped": 0, "weights": {}}
+        self._check_finite = check_finite
+        self._roster, self._noises = Roster(modules), checkpoint.NoiseStates()
+        self._scratch: dict[Tensor, dict[str, Any]] = defaultdict(dict)  # like ``state``, but not saved
+        self._moved: list[Group] = []  # the groups whose starting point is in the scratch space
+        self._reset_transients()
+        shared = {"maximize": maximize, "domain": domain, "regularizer": regularizer}
+        super().__init__(self._roster.expand(params), defaults | shared)
+
+    def _reset_transients(self) -> None:
+        self._evaluator: Evaluator | None = None
+        self._aliases: list[Any] = []
+        self._averaging = self._started = self._completed = False
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """``steps``, ``evaluations``, the steps ``skipped`` after an overflow, and the method's own numbers."""
+        return {key: self._run[key] for key in ("steps", "evaluations", "skipped", *self._STATS)}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, as in ``torch.optim``. Its ``params`` may also be a module."""
+        if isinstance(param_group, dict) and isinstance(module := param_group.get("params"), nn.Module):
+            self._roster.watch(module)
+            param_group["params"] = module.variables() if isinstance(module, Operator) else module.parameters()
+        super().add_param_group(param_group)
+        try:
+            self._check_group(param_group)
+            self._roster.adopt(param_group)
+            self._roster.group(len(self.param_groups) - 1, param_group)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:  # type: ignore[override]
+        """Take one step, and return the closure's first result.
+
+        ``closure`` leaves the field in ``.grad``. If it raises, the parameters go back to where the step began.
+        With a ``GradScaler`` as ``scaler``, the closure calls ``scaler.scale(loss).backward()``, an overflow skips
+        the step, and the caller calls ``scaler.update()`` afterwards.
+        """
+        return self._take_step(closure, scaler)
+
+    def _take_step(self, closure: Closure | None, scaler: Any) -> Any:
+        closure = self._closure(closure)
+        if closure is not None:
+            refuse_lost_batches(type(self).__name__, self._reevaluates)
+        with self._transaction(closure, scaler) as evaluate:
+            self._step(evaluate)
+            self._moved = []
+            self._run["steps"] += 1
+            self._after_step()
+        return evaluate.result
+
+    def unscale_(self) -> None:
+        """Inside a closure given to ``step(closure, scaler=...)``, unscale the gradients now, so as to clip them."""
+        if self._evaluator is None:
+            raise RuntimeError("unscale_() was called outside a step. Call it in the closure, after backward().")
+        self._evaluator.unscale()
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Put the weighted average of the iterates into the parameters for the length of a ``with`` block."""
+        if not self._settings["average"]:
+            raise RuntimeError(f"This {type(self).__name__} keeps no average. Build it with average=True, or a decay.")
+        params = [p for p, state in self.state.items() if "average" in state]
+        nested = self._averaging
+        try:
+            reshard(self._roster.modules)
+            self._averaging = True
+            with visiting(params, [self.state[p]["average"] for p in params]):
+                try:
+                    yield
+                finally:
+                    reshard(self._roster.modules)
+        finally:
+            self._averaging = nested
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that resuming needs, in a form that ``torch.load(weights_only=True)`` reads."""
+        with self.register_state_dict_post_hook(checkpoint.pack, prepend=True):  # type: ignore[arg-type]
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from ``state_dict``. One that is newer or does not fit is refused before anything changes."""
+        previous, verified = self.param_groups, {}
+
+        def verify(_: Any, saved: dict[str, Any]) -> None:
+            checkpoint.verify(self, saved)
+            verified.update(saved)
+
+        def unpack(_: Any) -> None:
+            checkpoint.unpack(self, verified, previous)
+
+        # As hooks, so that the user's own run before the check and after the whole load.
+        with self.register_load_state_dict_pre_hook(verify), self.register_load_state_dict_post_hook(unpack, True):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        transient = ("_optimizer_", "_zero_grad", "_evaluator", "_aliases", "step")
+        return {key: value for key, value in vars(self).items() if not key.startswith(transient)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_run" in state:  # torch also calls this, with a partial state, when it loads a checkpoint
+            self._reset_transients()
+
+    # What a method writes.
+
+    def _step(self, evaluate: Evaluator) -> None:
+        raise NotImplementedError
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        """Validate the method's own options of a group."""
+
+    def _closure(self, closure: Closure | None) -> Closure | None:
+        if closure is None and self._reevaluates:
+            raise ValueError(
+                f"closure is missing: {type(self).__name__} evaluates the field more than once a step. "
+                "Call step(closure), with a function that computes the loss and calls backward()."
+            )
+        return closure if closure is None else function("closure", closure)
+
+    def _pending(self) -> dict[str, Any] | None:
+        """The part of a checkpoint that describes a half-finished step."""
+        return None
+
+    def _resume(self, pending: dict[str, Any] | None) -> None:
+        self._moved = []
+
+    # What a method calls.
+
+    def _all_groups(self) -> list[Group]:
+        return [self._roster.group(index, options) for index, options in enumerate(self.param_groups)]
+
+    def _groups(self, *, unused: bool = False) -> list[Group]:
+        """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
+        groups = (
+            group.where([(unused and p.requires_grad) or p.grad is not None for p in group.params])
+            for group in self._all_groups()
+        )
+        return [group for group in groups if group.params]
+
+    def _start(self, group: Group) -> list[Tensor]:
+        """Where the group was when ``_remember`` was called."""
+        return group.buffers(self._scratch, "start", torch.empty_like)
+
+    def _remember(self, groups: list[Group]) -> None:
+        """Record the starting point, which a failed step returns to. Call it before moving anything."""
+        for group in groups:
+            group.copy(self._start(group), group.params)
+        self._moved = groups
+
+    def _return_to_start(self) -> None:
+        for group in self._moved:
+            group.copy(group.params, self._start(group))
+        self._moved = []
+
+    def _accumulate(self, group: Group, points: list[Tensor], weight: float) -> None:
+        """Add ``points`` to the group's average."""
+        decay, total = self._settings["average"], self._run["weights"].get(group.index, 0.0)
+        if decay is True:
+            share = weight / (total + weight) if total else 1.0
+        else:
+            share, weight = 1 - decay if total else 1.0, 1.0
+        averages = group.buffers(self.state, "average", lambda p: p.detach().to(wide(p.dtype), copy=True))
+        points = [x if x.dtype is a.dtype else x.to(a.dtype) for x, a in zip(points, averages)]
+        torch._foreach_lerp_(group.local(averages), group.local(points), share)
+        self._run["weights"][group.index] = total + weight
+
+    def _after_step(self) -> None:
+        for group in self._groups(unused=True) if self._settings["average"] else ():
+            self._accumulate(group, group.params, group.lr)
+
+    def _gradients(self) -> list[Tensor]:
+        return [grad for group in self.param_groups for p in group["params"] if (grad := p.grad) is not None]
+
+    def _clear_gradients(self) -> None:
+        for group in self.param_groups:
+            for p in group["params"]:
+                p.grad = None
+
+    @contextmanager
+    def _transaction(self, closure: Closure | None, scaler: Any) -> Iterator[Evaluator]:
+        if self._averaging:
+            raise RuntimeError("step() was called inside averaged(), where it would be lost. Leave the block first.")
+        for options in () if self._started else self.param_groups:
+            self._roster.adopt(options)  # the operator may be younger than the optimizer
+        if self._completed and not self._moved:
+            self._aliases = []
+        self._started, self._completed = True, False
+        evaluate = self._evaluator = Evaluator(self, closure, scaler)
+        run = dict(self._run)
+        with torch.no_grad():
+            try:
+                yield evaluate
+                evaluate.finish()
+            except BaseException as error:
+                reshard(self._roster.modules)
+                self._return_to_start()
+                evaluate.abandon()
+                self._run = run | {"evaluations": self._run["evaluations"]}
+                if not isinstance(error, Overflow):
+                    raise
+                self._run["skipped"] += 1
+            finally:
+                self._evaluator = None
+                torch.clear_autocast_cache()
+        self._completed = True

@@ -1,0 +1,59 @@
+"""The bound on the gap of mirror-prox's weighted average."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..._inputs import wide
+from ..._sharding import whole
+from .group import Group
+
+
+def begin(groups: list[Group], start: list[list[Tensor]]) -> dict[str, Any]:
+    """The record of a run from ``start``: R^2 in the metric that the learning rates set, and the diameter D."""
+    radius, diameter, metric = 0.0, 0.0, _metric(groups)
+    for group, points, (_, _, share) in zip(groups, start, metric):
+        for block, point in zip(group.blocks, points):
+            if share and block.set._bounded():
+                x = whole(point).to(wide(point.dtype))
+                radius, diameter = radius + block.set._radius(x) / share, math.hypot(diameter, block.set._diameter(x))
+            else:
+                radius = math.inf
+    sums = {"weight": 0.0, "excess": 0.0, "noise": 0.0, "steps": 0, "rounding": 0.0}
+    return {"radius": radius, "diameter": diameter, "metric": metric} | sums
+
+
+def extend(
+    record: dict[str, Any], groups: list[Group], weight: float, *, excess: float, noise: Any, rounding: float
+) -> dict[str, Any]:
+    """The record after one more accepted step.
+
+    ``excess`` is by how much the test was allowed to fail, and ``noise`` the norm of the oracle's error at y.
+    """
+    metric = _metric(groups)
+    same = len(metric) == len(record["metric"]) and all(
+        math.isclose(a, b, rel_tol=1e-9) for now, then in zip(metric, record["metric"]) for a, b in zip(now, then)
+    )
+    return record | {
+        "radius": record["radius"] if same else math.inf,  # the proof's sum telescopes only in a fixed metric
+        "weight": record["weight"] + weight,
+        "excess": record["excess"] + weight * excess,
+        "noise": record["noise"] + weight * noise,
+        "steps": record["steps"] + 1,
+        "rounding": max(record["rounding"], rounding),
+    }
+
+
+def bound(record: dict[str, Any] | None) -> float:
+    if record is None or not record["weight"] or record["radius"] == math.inf:
+        return math.inf
+    proven = (record["radius"] + record["excess"] + float(record["noise"]) * record["diameter"]) / record["weight"]
+    return max(proven, record["rounding"] * (4 + math.sqrt(record["steps"])))
+
+
+def _metric(groups: list[Group]) -> list[list[float]]:
+    largest = max(group.lr for group in groups)
+    return [[group.index, len(group.params), group.lr / largest] for group in groups]

@@ -1,0 +1,50 @@
+"""The parameters as one vector, for methods that are better read than fast."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._sharding import shard_like
+from ...domains.product import Product
+from .evaluator import Evaluator, non_finite_field
+from .group import Group
+
+
+class Flat(Product):
+    """The groups' parameters during one step. ``lr`` holds each entry's learning rate."""
+
+    def __init__(self, groups: list[Group]) -> None:
+        super().__init__([p for g in groups for p in g.params], [block for g in groups for block in g.blocks])
+        self._groups = groups
+        self.lr = self.flatten(self._like.new_full((p.numel(),), group.lr) for group in groups for p in group.params)
+
+    def field(self) -> Tensor:
+        """The field in ``.grad``."""
+        return self.flatten(-grad if group.sign < 0 else grad for group in self._groups for grad in group.grads())
+
+    def finite_field(self) -> Tensor:
+        g = self.field()
+        if not g.isfinite().all():
+            raise non_finite_field()
+        return g
+
+    def field_at(self, x: Tensor, evaluate: Evaluator) -> Tensor:
+        self.write(x)
+        evaluate()
+        return self.field()
+
+    def recall(self, state: dict[Tensor, dict[str, Any]], name: str, default: Tensor) -> Tensor:
+        """The vector stored under ``name``, filled in from ``default`` for parameters that are new."""
+        return self.flatten(state[p].get(name, part) for p, part in zip(self.variables, self.split(default)))
+
+    def store(self, state: dict[Tensor, dict[str, Any]], **vectors: Tensor) -> None:
+        for name, vector in vectors.items():
+            for p, part in zip(self.variables, self.split(vector)):
+                state[p][name] = shard_like(part.to(p.device, copy=True), p)
+
+
+def norm(x: Tensor) -> float:
+    return float(torch.linalg.vector_norm(x))

@@ -1,0 +1,102 @@
+"""A parameter group during one step, with list-at-a-time operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._sharding import assign, is_sharded, local, whole
+from ...domains.block import Block
+
+
+@dataclass
+class Group:
+    """The parameters of a group that take part in a step. ``blocks`` is aligned with ``params``."""
+
+    index: int
+    options: dict[str, Any]
+    params: list[Tensor]
+    blocks: list[Block]
+    sharded: bool
+    free: bool  # no parameter has a domain or a regularizer
+
+    @property
+    def lr(self) -> float:
+        return float(self.options["lr"])
+
+    @property
+    def sign(self) -> float:
+        """The field is ``sign * grad``."""
+        return -1.0 if self.options["maximize"] else 1.0
+
+    def where(self, keep: Sequence[bool]) -> Group:
+        if all(keep):
+            return self
+        return replace(self, params=list(compress(self.params, keep)), blocks=list(compress(self.blocks, keep)))
+
+    def grads(self) -> list[Tensor]:
+        """The gradients, with zeros for any that are missing."""
+        return [_zeros(p) if (grad := p.grad) is None else grad for p in self.params]
+
+    def local(self, tensors: list[Tensor]) -> list[Tensor]:
+        """This process's shards of ``tensors``."""
+        return [local(tensor) for tensor in tensors] if self.sharded else tensors
+
+    def buffers(
+        self, state: dict[Tensor, dict[str, Any]], name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like
+    ) -> list[Tensor]:
+        """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
+        try:
+            return [state[p][name] for p in self.params]
+        except KeyError:
+            for p in self.params:
+                if name not in state[p]:
+                    state[p][name] = create(p)
+            return self.buffers(state, name)
+
+    def copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
+        if targets:
+            torch._foreach_copy_(self.local(targets), self.local(sources))
+
+    def descend(self, grads: list[Tensor], step: float, origin: list[Tensor] | None = None) -> None:
+        """params = prox(origin, step * sign * grads). ``origin`` is by default where the parameters are."""
+        params, sources = self.params, self.params if origin is None else origin
+        if not self.free:
+            for p, x, g, block in zip(params, sources, grads, self.blocks):
+                if not block.clamps:
+                    assign(p, block.prox(whole(x), self.sign * whole(g), step))
+            params, sources, grads = (
+                [t for t, block in zip(tensors, self.blocks) if block.clamps] for tensors in (params, sources, grads)
+            )
+        if not params:
+            return
+        params, grads, alpha = self.local(params), self.local(grads), -self.sign * step
+        if origin is None:
+            torch._foreach_add_(params, grads, alpha=alpha)
+        elif params[0].is_cpu:  # one pass over memory, where the list kernels need two
+            for p, x, g in zip(params, self.local(sources), grads):
+                torch.add(x, g, alpha=alpha, out=p)
+        else:
+            torch._foreach_copy_(params, self.local(sources))
+            torch._foreach_add_(params, grads, alpha=alpha)
+        self.clamp()
+
+    def clamp(self) -> None:
+        """Finish, in place, the prox step of the parameters that only have a box."""
+        for p, block in () if self.free else zip(self.params, self.blocks):
+            if block.clamps and not block.free:
+                box: Any = block.set
+                low, high = box._bounds(local(p))
+                if isinstance(low, Tensor) and is_sharded(p):
+                    assign(p, box._project(whole(p)))
+                else:
+                    local(p).clamp_(low, high)
+
+
+def _zeros(p: Tensor) -> Tensor:
+    return torch.zeros_like(p) if is_sharded(p) else p.new_zeros(()).expand_as(p)

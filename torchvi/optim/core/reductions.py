@@ -1,0 +1,62 @@
+"""Sums over all parameters: in at least float32, in bounded memory, and alike on every process."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._inputs import wide
+from ..._sharding import local, process_groups
+
+_CHUNK = 1 << 17
+
+
+def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
+    """The sum of ``fn`` over flat chunks of the aligned, non-empty ``lists``, and over their shards."""
+    families: dict[Any, list[tuple[Tensor, ...]]] = defaultdict(list)
+    for tensors in zip(*lists):
+        groups = process_groups(tensors[0])
+        families[tensors[0].device, tensors[0].dtype, groups].append(tuple(map(local, tensors)) if groups else tensors)
+    sums = []
+    for (_, dtype, groups), members in families.items():
+        parts = [fn(*(_join(column).to(wide(dtype)) for column in zip(*chunk))) for chunk in _chunks(members)]
+        sums.append(parts[0] if len(parts) == 1 else torch.stack(parts).sum(0))
+        for group in groups:
+            torch.distributed.all_reduce(sums[-1], group=group)
+    return add_up(sums)
+
+
+def add_up(terms: list[Tensor]) -> Tensor:
+    """The sum of tensors that may be on different devices."""
+    return sum((term.to(terms[0].device) for term in terms[1:]), terms[0])
+
+
+def all_finite(tensors: list[Tensor]) -> bool:
+    return not tensors or bool(total(lambda x: (x * 0).sum(), tensors).isfinite())
+
+
+def _join(tensors: tuple[Tensor, ...]) -> Tensor:
+    return local(tensors[0]).reshape(-1) if len(tensors) == 1 else torch.cat([local(t).reshape(-1) for t in tensors])
+
+
+def _chunks(members: list[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ...]]]:
+    chunk: list[tuple[Tensor, ...]] = []
+    size = 0
+    for tensors in members:
+        if (n := tensors[0].numel()) > _CHUNK:
+            if tensors[0].is_contiguous():
+                tensors = tuple(tensor.reshape(-1) for tensor in tensors)
+            rows = max(1, _CHUNK * len(tensors[0]) // n)
+            yield from ([parts] for parts in zip(*(tensor.split(rows) for tensor in tensors)))
+            continue
+        chunk.append(tensors)
+        size += n
+        if size >= _CHUNK:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk

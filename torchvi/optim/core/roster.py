@@ -1,0 +1,93 @@
+"""An optimizer's parameters with their domains, whether those come from a group or from an operator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from operator import is_
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..._inputs import number
+from ..._sharding import is_sharded
+from ...domains.block import Block
+from ...operators import Operator
+from ...operators.registry import role_of
+from .group import Group
+
+
+class Roster:
+    """Resolves parameter groups into ``Group``s, and collects the modules whose buffers a step has to manage."""
+
+    def __init__(self, modules: nn.Module | Iterable[nn.Module] | None) -> None:
+        self.modules: list[nn.Module] = []
+        self.inherited: dict[Tensor, Block] = {}
+        self.names: dict[Tensor, str] = {}
+        self._cache: dict[int, tuple[tuple[Any, ...], Group]] = {}
+        listed: Any = () if modules is None else [modules] if isinstance(modules, nn.Module) else modules
+        for module in listed:
+            if not isinstance(module, nn.Module):
+                raise TypeError(f"modules holds a {type(module).__name__}. Pass a module, or a list of modules.")
+            self.watch(module)
+
+    def watch(self, module: nn.Module) -> None:
+        for network in module._networks() if isinstance(module, Operator) else [module]:
+            if not any(network is known for known in self.modules):
+                self.modules.append(network)
+
+    def expand(self, params: Any) -> Any:
+        """``params`` as ``torch.optim`` takes it: an operator becomes one group a player, a module its parameters."""
+        if not isinstance(params, nn.Module) or isinstance(params, nn.ParameterList):
+            return params
+        self.watch(params)
+        if not isinstance(params, Operator):
+            return params.parameters()
+        params._register()
+        groups = []
+        for slot in params._slots():
+            given = {"domain": slot.block.domain, "regularizer": slot.block.regularizer}
+            groups.append({"params": slot.variables, "name": slot.name} | {k: v for k, v in given.items() if v})
+        return groups
+
+    def adopt(self, options: dict[str, Any]) -> None:
+        """Take over what operators know about the parameters of a group."""
+        for p in options["params"]:
+            role = role_of(p)
+            if role is not None and p not in self.inherited:
+                self.inherited[p], self.names[p] = role.block, role.player
+                self._cache.clear()
+                if (operator := role.operator()) is not None:
+                    self.watch(operator)
+
+    def group(self, index: int, options: dict[str, Any]) -> Group:
+        """The group with all its parameters. Users may edit ``options``, so a change is noticed here."""
+        key = (options, options["domain"], options["regularizer"], *options["params"])
+        known, group = self._cache.get(index, ((), None))
+        if group is None or len(key) != len(known) or not all(map(is_, key, known)):
+            group = self._resolve(index, options)
+            self._cache[index] = (key, group)
+        return group
+
+    def _resolve(self, index: int, options: dict[str, Any]) -> Group:
+        number("lr", options["lr"], at_least=0)
+        own, params, blocks = Block(options["domain"], options["regularizer"]), list(options["params"]), []
+        for p in params:
+            if p.is_complex():
+                raise TypeError("params holds a complex tensor. Store it as pairs of reals (torch.view_as_real).")
+            block = _merge(own, self.inherited[p]) if p in self.inherited else own
+            block.check(p)
+            blocks.append(block)
+        return Group(index, options, params, blocks, any(map(is_sharded, params)), all(b.free for b in blocks))
+
+
+def _merge(own: Block, inherited: Block) -> Block:
+    parts: dict[str, Any] = {}
+    for name in ("domain", "regularizer"):
+        mine, theirs = getattr(own, name), getattr(inherited, name)
+        if mine is not None and theirs is not None and not mine._matches(theirs._describe()):
+            raise ValueError(
+                f"The group's {name} is {mine}, but its parameters already have {theirs} from their operator. "
+                f"Give the {name} in one place only."
+            )
+        parts[name] = theirs if mine is None else mine
+    return Block(**parts)

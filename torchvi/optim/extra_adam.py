@@ -1,0 +1,35 @@
+"""Adam with extrapolation."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .core.adam import AdamBase, split_by_prox
+from .core.extrapolating import Extrapolating
+from .core.group import Group
+
+
+class ExtraAdam(AdamBase, Extrapolating):
+    """Extragradient along Adam's direction (Gidel et al., 2019), with ``torch.optim.Adam``'s arguments::
+
+        y  = prox(x, lr adam(g(x)))
+        x+ = prox(x, lr adam(g(y)))
+
+    The moments update at both evaluations, so a step that fails at the second keeps the first one's update of them.
+    ``eps`` is added after the bias correction, as in torch. Coupled weight decay is part of the field, at x and then
+    at y; decoupled weight decay shrinks x in both lines.
+    """
+
+    def _move(self, group: Group, origin: list[Tensor] | None) -> None:
+        for part, clamps in zip(split_by_prox(group), (True, False)):
+            if not part.params:
+                continue
+            grads = self._penalized_grads(part)
+            if origin is not None:
+                part.copy(part.params, origin if part is group else self._start(part))
+            self._shrink(part)
+            self._adam(part, part.params, grads, part.lr if clamps else 0.0)
+            if clamps:
+                part.clamp()
+            else:
+                self._prox_steps(part)

@@ -1,0 +1,104 @@
+"""Descent on the regularized gap function."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .._inputs import number
+from ..operators import Operator
+from ..operators.bifunction import Bifunction
+from .core.base import Optimizer
+from .core.evaluator import Closure, Evaluator
+from .core.flat import Flat, norm
+
+_MAX_TRIALS = 60
+
+
+class GapDescent(Optimizer):
+    """Pinyagina's descent (2012) on mu, the gap function of the problem regularized by ``eps |u|^power``::
+
+        d  = v(u) - u, where v(u) attains mu(u)
+        t  = the largest of 1, gamma, gamma^2, ... with mu(u + t d) - mu(u) <= -t beta eps 2^(2 - power) |d|^power
+        u+ = u + t d
+
+    By default ``eps`` is fixed (Method 1), and the iterates converge to the regularized problem's solution. With
+    ``shrink`` in (0, 1), ``eps`` is multiplied by it whenever ``mu <= eps^(1 + delta)`` (Method 2), and they converge
+    to the least-norm solution. See ``torchvi.criteria.regularized_gap`` for mu.
+
+    ``op`` is an ``Operator`` with a monotone bifunction, and ``step()`` uses ``op.closure()`` by default. ``lr`` is the
+    first t tried, at most 1. If no t passes, as happens at the limit of precision, the point stays where it is.
+    """
+
+    _backs_off = True
+    _STATS = ("gap", "eps", "backtracks", "step_size")
+
+    def __init__(
+        self,
+        op: Operator,
+        eps: float,
+        power: float = 2.0,
+        *,
+        shrink: float | None = None,
+        delta: float = 1.0,
+        beta: float = 0.5,
+        gamma: float = 0.5,
+        lr: float = 1.0,
+        **options: Any,
+    ) -> None:
+        if not isinstance(op, Operator):
+            raise TypeError(
+                "op is not an Operator, and GapDescent needs an operator's bifunction. Write the problem as a "
+                "torchvi.Field or torchvi.Equilibrium and pass that, not its parameters."
+            )
+        if options.get("maximize"):
+            raise ValueError("maximize has no meaning for a bifunction. Negate the operator's function instead.")
+        super().__init__(op, {"lr": lr}, **options)
+        self._op = op
+        self._settings.update(
+            power=number("power", power, at_least=2),
+            delta=number("delta", delta, above=0),
+            beta=number("beta", beta, above=0, below=1),
+            gamma=number("gamma", gamma, above=0, below=1),
+            shrink=None if shrink is None else number("shrink", shrink, above=0, below=1),
+        )
+        self._run.update(eps=number("eps", eps, above=0), gap=math.inf, backtracks=0, step_size=0.0)
+
+    def _closure(self, closure: Closure | None) -> Closure | None:
+        return super()._closure(closure or self._op.closure())
+
+    def _step(self, evaluate: Evaluator) -> None:
+        settings, run = self._settings, self._run
+        evaluate()
+        self._remember(self._groups(unused=True))
+        space, eps, power = Flat(self._moved), run["eps"], settings["power"]
+        bifunction, u = self._bifunction(space, evaluate), space.read()
+        gap, v = bifunction.regularized_gap(u, space.finite_field(), eps, power)
+        d = v - u
+        slope, t = settings["beta"] * eps * 2 ** (2 - power) * norm(d) ** power, min(1.0, float(space.lr.max()))
+        for _ in range(_MAX_TRIALS):
+            if not gap > 0 or t * norm(d) <= space.eps * norm(u):
+                break
+            new = u + t * d
+            g = space.field_at(new, evaluate)
+            new_gap = bifunction.regularized_gap(new, g, eps, power)[0] if g.isfinite().all() else math.inf
+            if new_gap - gap <= -t * slope:
+                u, gap, run["step_size"] = new, new_gap, t
+                break
+            t *= settings["gamma"]
+            run["backtracks"] += 1
+        space.write(u)
+        run["gap"] = gap
+        if settings["shrink"] and gap <= eps ** (1 + settings["delta"]):
+            run["eps"] = max(eps * settings["shrink"], min(eps, space.eps))
+
+    def _bifunction(self, space: Flat, evaluate: Evaluator) -> Bifunction:
+        def anchored(anchor: list[Tensor]) -> tuple[float, Tensor]:
+            value = evaluate(anchor).value
+            if value is None:
+                raise ValueError("closure does not reach the operator's bifunction. Build it from op.closure().")
+            return float(value), space.field()
+
+        return Bifunction(space, None if self._op._linear else anchored)

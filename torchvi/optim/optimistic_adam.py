@@ -1,0 +1,39 @@
+"""Adam with optimism."""
+
+from __future__ import annotations
+
+import torch
+
+from .core.adam import AdamBase, split_by_prox
+from .core.evaluator import Evaluator
+
+
+class OptimisticAdam(AdamBase):
+    """Optimistic Adam (Daskalakis et al., 2018), with ``torch.optim.Adam``'s arguments and one evaluation a step::
+
+        u  = adam(g(x))
+        x+ = prox(x, lr (2 u - u-))
+
+    where u- is the previous step's direction, and 0 at the first step.
+    """
+
+    _reevaluates = False
+
+    def _step(self, evaluate: Evaluator) -> None:
+        evaluate()
+        for group in self._groups():
+            for part, clamps in zip(split_by_prox(group), (True, False)):
+                if not part.params:
+                    continue
+                grads, directions = self._penalized_grads(part), part.buffers(self.state, "direction")
+                self._shrink(part)
+                if clamps:
+                    x, u = part.local(part.params), part.local(directions)
+                    torch._foreach_add_(x, u, alpha=part.lr)
+                    torch._foreach_zero_(u)
+                    self._adam(part, directions, grads, -1.0)
+                    torch._foreach_add_(x, u, alpha=-2 * part.lr)
+                    part.clamp()
+                else:
+                    self._adam(part, part.params, grads, 0.0)
+                    self._prox_steps(part, directions)

@@ -1,0 +1,38 @@
+"""The forward-reflected-backward method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from .core.base import Optimizer, Params
+from .core.evaluator import Evaluator
+
+
+class OptimisticGradient(Optimizer):
+    """The forward-reflected-backward method of Malitsky and Tam (2020), with one evaluation a step::
+
+        x+ = prox(x, lr (2 g(x) - g(x-)))
+
+    where x- is the previous point, and x- = x at the first step. It converges if g is monotone and L-Lipschitz and
+    ``lr < 1 / (2 L)``.
+    """
+
+    _reevaluates = False
+
+    def __init__(self, params: Params, lr: float, **options: Any) -> None:
+        super().__init__(params, {"lr": lr}, **options)
+
+    def _step(self, evaluate: Evaluator) -> None:
+        evaluate()
+        for group in self._groups():
+            grads = group.grads()
+            previous = group.buffers(self.state, "previous_grad", _copy_of_grad)
+            torch._foreach_lerp_(group.local(previous), group.local(grads), 2.0)
+            group.descend(previous, group.lr)
+            group.copy(previous, grads)
+
+
+def _copy_of_grad(p: Any) -> torch.Tensor:
+    return torch.empty_like(p).copy_(p.grad)

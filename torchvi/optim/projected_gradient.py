@@ -1,0 +1,29 @@
+"""The projection method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .core.base import Optimizer, Params
+from .core.evaluator import Evaluator
+
+
+class ProjectedGradient(Optimizer):
+    """Simultaneous projected descent-ascent, with one evaluation a step::
+
+        x+ = prox(x, lr g(x))
+
+    It converges if g is mu-strongly monotone and L-Lipschitz and ``lr < 2 mu / L^2``, and spirals outward on a
+    bilinear saddle. With a scheduler whose rates tend to 0 and sum to infinity, it is the modified projection method
+    of Khanh and Vuong (2014).
+    """
+
+    _reevaluates = False
+
+    def __init__(self, params: Params, lr: float, **options: Any) -> None:
+        super().__init__(params, {"lr": lr}, **options)
+
+    def _step(self, evaluate: Evaluator) -> None:
+        evaluate()
+        for group in self._groups():
+            group.descend(group.grads(), group.lr)
