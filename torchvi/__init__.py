@@ -22,6 +22,7 @@ from .operators import (
     RelativeNoise,
     Saddle,
 )
+from .solvers import EquilibriumLayer, Solution, solve, stabilize
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "ConvergenceWarning",
     "Domain",
     "Equilibrium",
+    "EquilibriumLayer",
     "Field",
     "Game",
     "GaussianNoise",
@@ -55,6 +57,9 @@ __all__ = [
     "RelativeNoise",
     "Saddle",
     "Simplex",
+    "Solution",
     "criteria",
     "optim",
+    "solve",
+    "stabilize",
 ]

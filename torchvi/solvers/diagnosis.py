@@ -1,0 +1,93 @@
+"""Why a run stopped short, and what to try."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..domains.block import Block
+from ..domains.convex import minimize
+from ..domains.product import Product
+from ..operators import Lagrangian
+from ..operators.base import visiting
+from .problem import Problem
+
+_ADVICE = {
+    "max_steps": "it reached max_steps. Raise max_steps or tol, or call solve again to go on from here.",
+    "max_seconds": "it ran out of time. Raise max_seconds or tol, or call solve again to go on from here.",
+    "diverged": (
+        "the iterates diverged. The problem may have no solution or not be monotone, or an optimizer's lr is too "
+        "large. Check the field's sign, bound the domain, or lower lr."
+    ),
+    "precision": "tol is below the precision that {dtype} gives this problem. Raise tol, {remedy}.",
+    "noise": "it stalled at the floor that the oracle's noise sets. Raise tol, or lower the noise.",
+    "infeasible": (
+        "the constraints appear infeasible: no point of the domain was found that meets them all. Check their signs "
+        "(met when <= 0 or = 0), or relax them."
+    ),
+    "stalled": (
+        "it stalled. The iterates may be cycling because the field is not monotone, the problem may have no "
+        "solution, or the field may be discontinuous or badly scaled. Rescale the variables, or add a regularizing "
+        "term; with your own optimizer, change lr."
+    ),
+    "selection": (
+        "the regularization path did not settle, so the point may not be the one selected. Use float64, and check that "
+        "the field is monotone."
+    ),
+}
+
+
+def explain(status: str, problem: Problem, error: float, tol: float, steps: int) -> str:
+    head = f"{problem.criterion} = {error:.3g} (tol = {tol:.3g}) after {steps} steps"
+    if status == "converged":
+        return f"Converged with {head}."
+    dtype = problem.space.coarsest
+    remedy = "or rescale the problem" if dtype == torch.float64 else "or build the problem in float64"
+    return f"Did not converge, with {head}: {_ADVICE[status].format(dtype=dtype, remedy=remedy)}"
+
+
+def diagnose(problem: Problem, status: str, error: float, tol: float, travelled: bool) -> str:
+    """A more telling status for a run that stopped at the operator's point. ``travelled``: its iterates went far."""
+    if status == "max_seconds":
+        return status
+    if any(_is_infeasible(module, tol) for module in problem.op.modules() if isinstance(module, Lagrangian)):
+        return "infeasible"
+    if status != "stalled":
+        return status
+    if problem.noisy:
+        return "noise"
+    if error <= 100 * rounding_floor(problem, problem.space.read()):
+        return "precision"
+    return "diverged" if travelled and not problem.space.bounded() else status
+
+
+def rounding_floor(problem: Problem, x: Tensor) -> float:
+    """How far the criterion moves when the point and the field move by their rounding errors."""
+    space = problem.space
+    nudge = space.eps**0.5
+    signs = torch.randint(2, x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x) * 2 - 1
+    with visiting(space.variables):
+        g = problem.field(x, exact=True)
+        change = float((problem.field(x * (1 + nudge * signs), exact=True) - g).nan_to_num(0, 0, 0).norm())
+    field_error = space.eps * float(g.norm()) + min(nudge * change, 1e-3 * change)
+    if problem.criterion == "residual" or not space.bounded():
+        return field_error + (0.0 if all(block.clamps for block in space.blocks) else space.eps * float(x.norm()))
+    return field_error * space.diameter() + space.eps * float(g.norm() * x.norm())
+
+
+def _is_infeasible(op: Lagrangian, tol: float) -> bool:
+    """Whether the least violation of the constraints is above ``tol``. That is a proof for convex constraints only."""
+    slots = op.op._slots()
+    space = Product(op.op._variables(), [Block(slot.block.domain) for slot in slots for _ in slot.variables])
+
+    def violation(x: Tensor) -> tuple[float, Tensor]:
+        space.write(x)
+        with torch.enable_grad():
+            value = op._violations().square().sum()
+            grads = torch.autograd.grad(value, space.variables, materialize_grads=True)
+        return float(value.detach()), space.flatten(grads)
+
+    with visiting(space.variables):
+        least, x = minimize(space, violation, space.read())
+        again, _ = minimize(space, violation, x)
+    return again > 0.99 * least and again**0.5 > max(tol, 1000 * space.eps * max(float(x.norm()), 1.0))

@@ -1,0 +1,99 @@
+"""Restarted Halpern PDHG with reflection (Lu and Yang, 2024) for one game. It needs only products with the matrix."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ...domains.simplex import project_simplex
+
+_POWER_ITERATIONS = 12
+
+
+class Halpern:
+    """Iterates on ``state`` = (x, y, A y, A'x), in the dtype of ``matrix``. Carrying the products saves two a step.
+
+    With T one PDHG step, the state moves to the mean of 2 T(state) - state and the anchor, at weights k + 1 and 1.
+    """
+
+    def __init__(self, matrix: Tensor, x: Tensor, y: Tensor) -> None:
+        self.matrix, self.transposed = matrix, matrix.mT
+        if matrix.is_sparse:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+                self.matrix, self.transposed = matrix.to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
+        x, y = x.to(matrix.dtype), y.to(matrix.dtype)
+        self.sizes = [len(x), len(y), len(x), len(y)]
+        self.state = self.anchor = self.image = torch.cat([x, y, self.matrix @ y, self.transposed @ x])
+        self.products = 1 + _POWER_ITERATIONS
+        self.step_size, self.balance = 0.99 / self._norm(), 1.0
+        self.steps = self.age = self.restarts = 0
+        self.first = self.last = math.inf
+        self._rows, self._columns = _Projection(), _Projection()
+
+    def _norm(self) -> float:
+        """The matrix's norm on vectors that sum to zero, the only directions in which strategies move."""
+        v = torch.randn(self.sizes[1], generator=torch.Generator().manual_seed(0), device="cpu").to(self.state)
+        for _ in range(_POWER_ITERATIONS):
+            u = self.matrix @ torch.nn.functional.normalize(v - v.mean(), dim=0)
+            v = self.transposed @ (u - u.mean())
+        return max(math.sqrt(float((v - v.mean()).norm())), 1e-3)
+
+    def strategies(self) -> tuple[Tensor, Tensor]:
+        x, y, *_ = self.image.split_with_sizes(self.sizes)
+        return x, y
+
+    def step(self) -> float:
+        """Take a step, and return the gap of ``strategies()`` as far as this dtype can tell."""
+        x, y, rewards, costs = self.state.split_with_sizes(self.sizes)
+        up, down = self.step_size * self.balance, self.step_size / self.balance
+        new_x = self._rows(torch.add(x, rewards, alpha=up))
+        new_costs = self.transposed @ new_x
+        new_y = self._columns(torch.add(y, costs.lerp(new_costs, 2.0), alpha=-down))
+        new_rewards = self.matrix @ new_y
+        self.image = torch.cat([new_x, new_y, new_rewards, new_costs])
+        self.steps, self.age, self.products = self.steps + 1, self.age + 1, self.products + 1
+        if (self.age == 1 or self.age % 8 == 0) and self._restart_is_due(up, down):
+            self._restart()
+        else:
+            self.state = self.state.lerp(self.image, 2.0).lerp_(self.anchor, 1 / (self.age + 1))
+        return float(new_rewards.max() - new_costs.min())
+
+    def _restart_is_due(self, up: float, down: float) -> bool:
+        dx, dy, d_rewards, _ = (self.image - self.state).split_with_sizes(self.sizes)
+        square = float(dx.dot(dx) / up + dy.dot(dy) / down + 2 * dx.dot(d_rewards - d_rewards.mean()))
+        if self.age == 1:
+            self.first = self.last = abs(square)
+            return False
+        if square < 0 or square > 2 * self.first:  # the residual cannot grow unless the norm was underestimated
+            self.step_size *= 0.9
+            return True
+        rising, self.last = square > self.last, square
+        return square <= 0.04 * self.first or (rising and square <= 0.25 * self.first) or self.age >= 0.36 * self.steps
+
+    def _restart(self) -> None:
+        dx, dy, *_ = (float(part.norm()) for part in (self.image - self.anchor).split_with_sizes(self.sizes))
+        if min(dx, dy) > 0:  # the player with farther to go gets the longer step
+            self.balance = min(max(math.sqrt(self.balance * dx / dy), 1e-4), 1e4)
+        self.state = self.anchor = self.image
+        self.age, self.restarts = 0, self.restarts + 1
+
+
+class _Projection:
+    """Projects onto the simplex by Newton's method on the threshold, from the last call's: no sort is needed."""
+
+    def __init__(self) -> None:
+        self.threshold = 0.0
+
+    def __call__(self, v: Tensor) -> Tensor:
+        support = -1
+        for _ in range(30):
+            z = (v - self.threshold).relu_()
+            previous, support = support, int(z.count_nonzero())
+            if support == previous and support:
+                return z
+            self.threshold = self.threshold + (float(z.sum()) - 1) / support if support else float(v.max()) - 1
+        return project_simplex(v)

@@ -1,0 +1,158 @@
+"""Chooses between the matrix-game methods, and certifies what they find."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...domains.product import precise
+from ...operators.matrix import duality_gaps
+from ..methods import Planned
+from ..problem import Problem
+from .halpern import Halpern
+from .interior import InteriorPoint
+from .polish import polish
+
+_MAX_INTERIOR_STEPS = 80
+_MAX_HALPERN_STEPS = 200_000
+_SMALL_SPARSE = 250_000  # up to this many entries in all, a sparse game is cheap to solve as a dense one
+_CHUNK_ENTRIES = 2**24  # a batch goes through the interior-point method in parts of this size
+
+
+class MatrixMethod(Planned):
+    """First-order steps where they are likely to be cheaper, and the interior-point method otherwise.
+
+    Neither is trusted: a point is kept only if its gap, in float64 and as the variables can hold it, is the least yet.
+    """
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        assert problem.game is not None
+        self.problem, self.tol, self.game = problem, tol, problem.game
+        payoff = precise(self.game.payoff.detach())
+        *_, self.m, self.n = payoff.shape
+        if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
+            payoff = payoff.to_dense()
+        self.sparse = payoff.is_sparse
+        self.payoff = payoff.coalesce() if self.sparse else payoff.reshape(-1, self.m, self.n)
+        self.rows, self.columns = (v.detach().reshape(-1, v.shape[-1]).clone() for v in problem.space.variables)
+        values = (
+            torch.cat([self.payoff.values(), payoff.new_zeros(1, layout=torch.strided)])[None]
+            if self.sparse
+            else self.payoff.flatten(1)
+        )
+        low, high = values.amin(1), values.amax(1)
+        self.offset = torch.zeros_like(low) if self.sparse else (low + high) / 2
+        self.scale = torch.maximum(high - self.offset, self.offset - low).clamp(min=torch.finfo(low.dtype).tiny)
+        self.floor = 4 * problem.space.eps * torch.maximum(high, -low)  # no point can be expected to do better
+        self.gaps = torch.full_like(low, math.inf)
+        self._stats: dict[str, float] = {}
+        self._offer(torch.arange(len(low), device=low.device), self.rows, self.columns, normalize=False)
+        self.plan = self._plan()
+
+    def step(self) -> None:
+        with torch.autocast(self.gaps.device.type, enabled=False):
+            super().step()
+
+    def best(self) -> Tensor:
+        return self.problem.space.flatten([self.rows, self.columns])
+
+    def stats(self) -> dict[str, float]:
+        return self._stats
+
+    def _plan(self) -> Iterator[None]:
+        budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n)
+        likely = 3 * (self.scale / max(self.tol, 1e-300)).sqrt()  # first-order steps, as measured on random games
+        for game in self._unfinished(self.tol if self.sparse else torch.where(likely < budget, self.tol, math.inf)):
+            yield from self._first_order(game, budget)
+        if not self.sparse:
+            for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
+                yield from self._interior(games)
+            for game in self._unfinished(self.floor.clamp(min=self.tol)):
+                x, y = polish(self._normalized(game[None])[0], self.rows[game], self.columns[game])
+                self._offer(game[None], x[None], y[None])
+                yield
+            for game in self._unfinished((10 * self.floor).clamp(min=self.tol)):
+                yield from self._first_order(game, _MAX_HALPERN_STEPS)
+
+    def _unfinished(self, tol: float | Tensor) -> Tensor:
+        return (self.gaps > tol).nonzero()[:, 0]
+
+    def _normalized(self, games: Tensor) -> Tensor:
+        if self.sparse:
+            return self.payoff / float(self.scale)
+        return (self._matrices(games) - self.offset[games, None, None]).div_(self.scale[games, None, None])
+
+    def _matrices(self, games: Tensor) -> Tensor:
+        return self.payoff if len(games) == len(self.gaps) else self.payoff[games]
+
+    def _offer(self, games: Tensor, rows: Tensor, columns: Tensor, normalize: bool = True) -> Tensor:
+        """Keep the strategies that beat the best so far, and return their gaps."""
+        if normalize:
+            rows, columns = (
+                (precise(z) / precise(z).sum(1, keepdim=True)).to(self.rows.dtype) for z in (rows, columns)
+            )
+        if self.sparse:
+            gaps = duality_gaps(self.payoff, rows[0], columns[0])[None]
+        else:
+            gaps = duality_gaps(self._matrices(games), rows, columns)
+        better = gaps < self.gaps[games]
+        chosen = games[better]
+        self.rows[chosen], self.columns[chosen], self.gaps[chosen] = rows[better], columns[better], gaps[better]
+        self.problem.evaluations += 1
+        self.error = self.best_error = float(self.gaps.max())
+        return gaps
+
+    def _first_order(self, game: Tensor, budget: float) -> Iterator[None]:
+        """In float32 while that makes progress, then in float64."""
+        games, scale, steps = game[None], float(self.scale[game]), 0
+        for dtype in dict.fromkeys((torch.float32, self.payoff.dtype)):
+            matrix = self._normalized(games).to(dtype)
+            method = Halpern(matrix if self.sparse else matrix[0], self.rows[game], self.columns[game])
+            self.problem.evaluations += method.products
+            limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
+            mark, marked, target = float(self.gaps[game]), 0, self.tol
+            while float(self.gaps[game]) > max(self.tol, limit) and method.steps - marked <= max(1000, marked):
+                if steps >= budget:
+                    return
+                estimate = scale * method.step()
+                steps += 1
+                self.problem.evaluations += 1
+                self._stats = {"step_size": method.step_size / scale, "restarts": method.restarts}
+                if estimate <= target or method.steps % 64 == 0 or method.steps in (1, 4, 16):
+                    x, y = method.strategies()
+                    gap = float(self._offer(games, x[None], y[None]))
+                    target = min(target, 0.9 * estimate) if estimate <= target else target
+                    if gap < 0.99 * mark:
+                        mark, marked = gap, method.steps
+                yield
+            if self.gaps[game] <= max(self.tol, float(self.floor[game]) / 100):
+                return
+
+    def _interior(self, games: Tensor) -> Iterator[None]:
+        flip = self.m > self.n  # the cost is cubic in the number of rows
+        matrix = self._normalized(games)
+        method = InteriorPoint((-matrix.mT).contiguous() if flip else matrix)
+        for _ in range(_MAX_INTERIOR_STEPS):
+            if not len(games):
+                return
+            method.step()
+            self.problem.evaluations += 4
+            bound = method.gap()
+            close = bound * self.scale[games] <= 100 * self.tol
+            for purified in (False, True) if close.any() else (False,) if len(games) == 1 else ():
+                x, y = method.strategies(purified)
+                self._offer(games, *((y, x) if flip else (x, y)))
+            going = (self.gaps[games] > self.tol) & (bound > 0.01 * torch.finfo(bound.dtype).eps)
+            if not going.all():
+                method.keep(going)
+                games = games[going]
+            yield
+
+
+def _interior_cost(m: int, n: int) -> float:
+    """Roughly what an interior-point solve costs, in first-order steps. The constants are CPU timings in seconds."""
+    interior = 6e-4 + m * n * (1e-8 + 2.5e-11 * min(m, n))
+    return 12 * interior / (1e-4 + 1.5e-10 * m * n)

@@ -1,0 +1,123 @@
+"""What the loop drives: the interface, and a user's optimizer behind it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import LineSearchError, NonFiniteError
+from ..optim.core.base import Optimizer
+from ..optim.core.evaluator import non_finite_field
+from .problem import Problem
+
+
+class Method(ABC):
+    """A run in progress. ``best_error`` is the criterion at the flat point ``best()``."""
+
+    problem: Problem
+    error = best_error = math.inf
+    ended: str | None = None  # a status, once the method can go no further
+    self_limiting = False  # it ends by itself, and needs no default limit on steps or on stalling
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    @abstractmethod
+    def best(self) -> Tensor: ...
+
+    def measure(self) -> None:  # noqa: B027
+        """Bring the errors up to date, for a method whose steps do not do that."""
+
+    def stats(self) -> dict[str, float]:
+        return {}
+
+    def latest(self) -> Tensor:
+        """The flat point that the method has got to, whether or not it is the best."""
+        return self.best()
+
+    def latest_field(self) -> Tensor:
+        """The field there, for the monitor."""
+        return self.problem.field(self.latest(), exact=True)
+
+
+class Planned(Method):
+    """A method written as a generator, ``plan``, which yields after each step."""
+
+    self_limiting = True
+    plan: Iterator[None]
+    shortfall = "stalled"  # the status if the plan ends above the tolerance
+
+    def step(self) -> None:
+        if next(self.plan, False) is False:
+            self.ended = self.shortfall
+
+
+class Stepping(Method):
+    """A user's optimizer. Both its last point and its average, if it keeps one, compete for the answer."""
+
+    def __init__(self, problem: Problem, optimizer: Any) -> None:
+        self.problem, self.optimizer, self._closure = problem, optimizer, problem.op.closure()
+        self._best, self._measured = problem.space.read(), True
+        g = problem.field(self._best, exact=True)
+        if not g.isfinite().all():
+            raise non_finite_field("at the starting point")
+        self.error = self.best_error = problem.error(self._best, g)
+
+    def step(self) -> None:
+        self._measured = False
+        try:
+            self.optimizer.step(self._counted_closure)
+        except NonFiniteError:
+            self.ended = "diverged"
+        except LineSearchError:
+            self.ended = "stalled"
+
+    def _counted_closure(self) -> Any:
+        self.problem.evaluations += 1
+        return self._closure()
+
+    def measure(self) -> None:
+        if self._measured:
+            return
+        if self.stats().get("penalty"):  # the penalty has grown, so the best point has to be measured again
+            x, self.best_error = self.latest(), self.problem.error(self._best)
+            self.problem.space.write(x)
+        self._measured, self.error = True, self._consider()
+        if isinstance(self.optimizer, Optimizer) and self.optimizer._settings["average"]:
+            with self.optimizer.averaged():
+                self._consider()
+        if math.isnan(self.error) or not self.latest().isfinite().all():
+            self.ended = "diverged"
+
+    def _consider(self) -> float:
+        x = self.problem.space.read()
+        error = self.problem.error(x)
+        if error < self.best_error:
+            self._best, self.best_error = x, error
+        return error
+
+    def best(self) -> Tensor:
+        return self._best
+
+    def latest(self) -> Tensor:
+        return self.problem.space.read()
+
+    def stats(self) -> dict[str, float]:
+        stats = getattr(self.optimizer, "stats", {})
+        own = "lipschitz" in stats or "step_size" in stats
+        return stats if own else stats | {"step_size": float(self.optimizer.param_groups[0]["lr"])}
+
+
+def check_optimizer(problem: Problem, optimizer: Any) -> None:
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(f"optimizer is {optimizer!r}. Pass an instance built on op, like Extragradient(op, lr=0.1).")
+    held = {p for group in optimizer.param_groups for p in group["params"]}
+    if not held.issuperset(problem.space.variables):
+        raise ValueError("optimizer does not hold all of op's variables. Build it on this op.")
+    if not isinstance(optimizer, Optimizer) and not all(block.free for block in problem.space.blocks):
+        raise ValueError("optimizer would ignore op's domain or regularizer. Use one from torchvi.optim.")
