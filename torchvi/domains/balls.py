@@ -21,7 +21,7 @@ class NormBall(VectorSet):
 
     _size = "radius"
     _dual: float
-    center: float | Tensor = 0.0
+    center: float | Tensor
 
     def __init__(self, radius: Any, dim: int) -> None:
         self.radius = as_constant("radius", radius, signed=False)
@@ -72,6 +72,7 @@ class L1Ball(NormBall):
 
     def __init__(self, radius: Any = 1.0, dim: int = -1) -> None:
         super().__init__(radius, dim)
+        self.center = 0.0
 
     def _project(self, x: Tensor) -> Tensor:
         radius = like(self.radius, x)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._inputs import wide
+from .._inputs import like, wide
 from .base import Custom, Domain, Geometry
 from .box import Box, Reals
 from .regularizers import Regularizer
@@ -56,8 +56,10 @@ class Block:
         """The entries of x - prox(x - g) up to sign, in a form that a large ``x`` cannot round to zero."""
         if self.free:
             return g
-        if isinstance(self.set, Box) and self.regularizer is None:
+        if isinstance(self.set, Box):
+            if self.regularizer is not None:
+                left, right = self.regularizer._slopes(x)
+                g = (x - like(self.regularizer.knee, x)).clamp(g + left, g + right)
             low, high = self.set._bounds(x)
             return g.clamp(x - high, x - low)
-        rounded_away = (x - (x - g) - g).abs()
-        return torch.maximum((x - self.prox(x, g, 1.0, euclidean=True)).abs(), rounded_away)
+        return torch.maximum((x - self.prox(x, g, 1.0, euclidean=True)).abs(), torch.finfo(x.dtype).eps / 2 * x.abs())

@@ -47,7 +47,7 @@ class Box(Geometry):
 
     def _radius(self, x: Tensor) -> float:
         low, high = self._bounds(x)
-        return float(torch.maximum(x - low, high - x).square().sum()) / 2
+        return float((x - (low + high) / 2).abs_().add_((high - low) / 2).square_().sum()) / 2
 
     def _diameter(self, x: Tensor) -> float:
         return float((like(self.high, x) - like(self.low, x)).expand_as(x).norm())

@@ -15,7 +15,7 @@ class Regularizer(Constants):
     """A function that is zero at ``knee`` and linear on each side of it, entry by entry."""
 
     weight: float | Tensor
-    knee: float | Tensor = 0.0
+    knee: float | Tensor
 
     def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The slopes left and right of the knee."""
@@ -44,6 +44,7 @@ class L1(Regularizer):
 
     def __init__(self, weight: Any) -> None:
         self.weight = as_constant("weight", weight, signed=False)
+        self.knee = 0.0
 
     def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         weight = like(self.weight, x)

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
+
 from .._errors import LineSearchError
 from .._inputs import number
+from ..domains.product import precise
 from ..operators.call import Call
 from .core import certificate
 from .core.base import Optimizer, Params
@@ -15,6 +18,7 @@ from .core.line_search import Search, Trial
 
 _MAX_TRIALS = 64
 _PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
+_PRECISE_ENTRIES = 2**17  # up to this size a certified average is float64: in float32 it soon stops moving
 _RANGE = 1e30  # L stays within [1 / _RANGE, _RANGE] times lr, so that steps and weights are finite in float32
 
 
@@ -143,12 +147,17 @@ class AdaptiveMirrorProx(Optimizer):
         run = self._run
         if run["certificate"] is None or run["restarted"]:
             run.update(certificate=certificate.begin(search.groups, search.x), restarted=False, weights={})
+            entries = sum(p.numel() for group in search.groups for p in group.params)
+            if run["certificate"]["radius"] < math.inf and entries <= _PRECISE_ENTRIES:
+                for group in search.groups:
+                    group.buffers(self.state, "average", lambda p: precise(p.detach()).clone())
         for group, y in zip(search.groups, search.y):
             self._accumulate(group, y, weight)
         if call.operator is None and not call.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
             excess += self._settings["delta"] / 2
         diameter = run["certificate"]["diameter"]
-        rounding = search.eps * (run["force"] + run["trusted"] * diameter) * (diameter + search.size)
+        drift = torch.finfo(self.state[search.groups[0].params[0]]["average"].dtype).eps * run["certificate"]["steps"]
+        rounding = (4 * search.eps + drift) * (run["force"] + run["trusted"] * diameter) * (diameter + search.size)
         run["certificate"] = certificate.extend(
             run["certificate"],
             search.groups,

@@ -21,9 +21,7 @@ class ExtraAdam(AdamBase, Extrapolating):
     """
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        for part, clamps in zip(split_by_prox(group), (True, False)):
-            if not part.params:
-                continue
+        for part, clamps in split_by_prox(group):
             grads = self._penalized_grads(part)
             if origin is not None:
                 part.copy(part.params, origin if part is group else self._start(part))

@@ -22,9 +22,7 @@ class OptimisticAdam(AdamBase):
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
         for group in self._groups():
-            for part, clamps in zip(split_by_prox(group), (True, False)):
-                if not part.params:
-                    continue
+            for part, clamps in split_by_prox(group):
                 grads, directions = self._penalized_grads(part), part.buffers(self.state, "direction")
                 self._shrink(part)
                 if clamps:

@@ -14,19 +14,19 @@ class Window:
         self._rows = x.new_zeros((3, len(x), size, x.shape[1]))
 
     def add(self, x: Tensor, g: Tensor, residual: Tensor) -> None:
-        self._rows[:, :, self.count % self._rows.shape[2]] = torch.stack([x, g, residual])
+        for rows, values in zip(self._rows, (x, g, residual)):
+            rows[:, self.count % rows.shape[1]] = values
         self.count += 1
 
     def extrapolate(self) -> tuple[Tensor, Tensor]:
         """The affine combination of the points whose residuals cancel best, and the same one of their fields."""
         newest = self._rows[:, :, (self.count - 1) % self._rows.shape[2], None]
-        differences = self._rows[:, :, : self.count] - newest
-        lengths = torch.linalg.vector_norm(differences[2], dim=-1, keepdim=True)
+        differences = self._rows[2, :, : self.count] - newest[2]
+        gram = differences @ differences.mT
+        lengths = gram.diagonal(dim1=1, dim2=2).sqrt()[..., None]
         lengths = torch.where(lengths > 0, lengths, 1)
-        directions = differences[2] / lengths
-        gram = directions @ directions.mT
+        gram /= lengths * lengths.mT
         gram.diagonal(dim1=1, dim2=2).add_(max(1e-13, 16 * torch.finfo(gram.dtype).eps))
-        factor = torch.linalg.cholesky_ex(gram).L
-        weights = (torch.cholesky_solve(directions @ newest[2].mT, factor) / lengths).nan_to_num(0, 0, 0)
-        x, g = (newest[:2] - weights.mT @ differences[:2]).squeeze(2)
+        weights = torch.linalg.solve_ex(gram, (newest[2] @ differences.mT).mT / lengths).result / lengths
+        x, g = (newest[:2] - weights.nan_to_num(0, 0, 0).mT @ (self._rows[:2, :, : self.count] - newest[:2])).squeeze(2)
         return x, g

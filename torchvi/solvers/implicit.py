@@ -34,9 +34,7 @@ class FixedPoint(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
         image, leaf = ctx.saved_tensors
-        rows, n = v.shape
-        small = n <= _DIRECT_SIZE and rows * n * n <= _DIRECT_ENTRIES
-        if ctx.method == "direct" or (ctx.method == "auto" and small):
+        if ctx.method == "direct" or (ctx.method == "auto" and is_small(v)):
             matrix = -jacobian(image, [leaf]).mT
             matrix.diagonal(dim1=1, dim2=2).add_(1)
             u, singular = solve_direct(matrix, v)
@@ -53,6 +51,11 @@ class FixedPoint(torch.autograd.Function):
                 stacklevel=2,
             )
         return u, None, None, None
+
+
+def is_small(x: Tensor) -> bool:
+    """Whether the rows' Jacobians are cheap to form."""
+    return x.shape[1] <= _DIRECT_SIZE and x.numel() * x.shape[1] <= _DIRECT_ENTRIES
 
 
 def name_rows(flags: Tensor) -> str:

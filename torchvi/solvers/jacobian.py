@@ -20,5 +20,6 @@ def jacobian(output: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     lines = []
     for direction in basis:
         grads = torch.autograd.grad(output, inputs, direction, retain_graph=True, materialize_grads=True)
-        lines.append(torch.cat([grad.reshape(rows, -1).to(output) for grad in grads], 1))
+        parts = [grad.reshape(rows, -1).to(output) for grad in grads]
+        lines.append(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
     return torch.stack(lines, 1)

@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import ConvergenceWarning, NonFiniteError
-from .._inputs import as_tensor, choice, count, function, number, wide
+from .._inputs import as_tensor, choice, count, function, number
 from ..domains import Domain
-from ..domains.base import VectorSet
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
-from ..operators.base import as_field
-from ..operators.call import Call
-from .implicit import FixedPoint, name_rows, reaches_other_leaves
+from .batch import Batch
+from .implicit import FixedPoint, is_small, name_rows, reaches_other_leaves
 from .mirror_prox import RestartedMirrorProx
 from .run import PATIENCE, PROGRESS
 
@@ -60,7 +59,7 @@ class EquilibriumLayer(nn.Module):
 
     def forward(self, x0: Any, *theta: Any) -> Tensor:
         x0 = as_tensor("x0", x0)
-        rows = _Batch(lambda x: self.fn(x, *theta), Block(self.domain, self.regularizer), x0)
+        rows = Batch(lambda x: self.fn(x, *theta), Block(self.domain, self.regularizer), x0)
         with torch.no_grad():
             method = self._solve(rows, rows.flat(rows.block.set.project(x0)))
         x = method.best.x
@@ -72,7 +71,8 @@ class EquilibriumLayer(nn.Module):
                 x = FixedPoint.apply(image, x, (image, leaf), self._backward)
         return x.reshape(x0.shape).to(x0.dtype)
 
-    def _solve(self, rows: _Batch, x: Tensor) -> RestartedMirrorProx:
+    def _solve(self, rows: Batch, x: Tensor) -> RestartedMirrorProx:
+        """Mirror-prox. Small problems also try Newton's method, at intervals that double and so bound its share."""
         method = RestartedMirrorProx(rows, x, self.tol or 0.0, window=12 if len(x) > 16 else 40)
         undefined = ~method.point.g.isfinite().all(1)
         if undefined.any():
@@ -80,7 +80,7 @@ class EquilibriumLayer(nn.Module):
         if self.tol is None:
             size = torch.cat(method.point, 1).abs().amax(1, keepdim=True).clamp(min=1)
             method.tol = size * (1e-10 if x.dtype == torch.float64 else max(1e-5, 8 * rows.eps))
-        mark, marked = method.best_error, 0
+        mark, marked, newton_due = method.best_error, 0, max(4, x.shape[1] // 4)
         while (failed := method.best_error > method.tol).any():
             if method.steps >= self.max_steps or method.steps - marked > max(PATIENCE, 2 * marked):
                 warnings.warn(
@@ -93,48 +93,13 @@ class EquilibriumLayer(nn.Module):
                 )
                 break
             method.step()
+            if method.steps == newton_due and is_small(x):
+                newton_due *= 2
+                with suppress(RuntimeError):  # fn may have no derivative, which the forward pass does not need
+                    method.offer(rows.newton_point(method.best.x, method.step_size, failed))
             if (progress := method.best_error < PROGRESS * mark).any():
                 mark, marked = torch.where(progress, method.best_error, mark), method.steps
         return method
-
-
-class _Batch:
-    """The layer's problems as ``(rows, n)`` tensors of at least float32."""
-
-    def __init__(self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor) -> None:
-        self.fn, self.block, self.x0, self.eps = fn, block, x0, torch.finfo(x0.dtype).eps
-        self.count = len(x0) if x0.ndim > 1 else 1
-        self._step_shape = (self.count, *[1] * (x0.ndim - 1)) if x0.ndim > 1 else ()
-        block.check(x0)
-        if x0.ndim > 1 and isinstance(block.set, VectorSet) and block.set.dim % x0.ndim == 0:
-            raise ValueError("The domain acts along dim 0, which holds the independent problems. Use another dim.")
-
-    def flat(self, x: Tensor) -> Tensor:
-        return x.reshape(self.count, -1).to(wide(x.dtype))
-
-    def shaped(self, x: Tensor) -> Tensor:
-        return x.reshape(self.x0.shape)
-
-    def differentiable_field(self, x: Tensor) -> Tensor:
-        with torch.enable_grad():
-            point = self.shaped(x).to(self.x0.dtype)
-            g = self.fn(point)
-            with Call(differentiable=True):
-                return self.flat(as_field("fn", g, [point])[0])
-
-    def field(self, x: Tensor) -> Tensor:
-        return self.differentiable_field(x.detach().requires_grad_()).detach()  # fn may call autograd itself
-
-    def prox(self, x: Tensor, g: Tensor, step: Tensor, euclidean: bool = False) -> Tensor:
-        return self.flat(
-            self.block.prox(self.shaped(x), self.shaped(g), step.reshape(self._step_shape), euclidean=euclidean)
-        )
-
-    def divergences(self, z: Tensor, x: Tensor) -> Tensor:
-        return self.flat(self.block.set._divergence(self.shaped(z), self.shaped(x)))
-
-    def error(self, x: Tensor, g: Tensor) -> Tensor:
-        return self.flat(self.block.residual(self.shaped(x), self.shaped(g))).norm(dim=1, keepdim=True)
 
 
 def _natural_step(g: Tensor, leaf: Tensor, fallback: Tensor) -> Tensor:

@@ -33,6 +33,9 @@ class Point(NamedTuple):
     g: Tensor
 
     def unless(self, condition: Tensor, other: Point) -> Point:
+        rows = int(condition.sum())
+        if rows in (0, len(condition)):
+            return other if rows else self
         return Point(torch.where(condition, other.x, self.x), torch.where(condition, other.g, self.g))
 
 
@@ -70,13 +73,13 @@ class RestartedMirrorProx:
         passed = active & coupling.isfinite() & ((coupling <= 0.9 * divergence) | rounding)
         self.steps += 1
         if passed.any():
-            new = torch.where(passed, new, x)
+            new = new if coupling.isfinite().all() else torch.where(passed, new, x)
             point = Point(new, rows.field(new))
             passed &= _sum(point.g).isfinite()
             self.point = self.point.unless(passed, point)
             self.error = self._measure(self.point)
             self._weight = self._weight + s * passed
-            self._average = torch.where(passed, self._average.lerp(y, s / self._weight), self._average)
+            self._average = self._average.lerp(y.nan_to_num(0, 0, 0), torch.where(passed, s / self._weight, 0))
             for window in self._windows:
                 if self.steps % window.every == 0:
                     window.add(x, g, (x - y) / s)
@@ -90,12 +93,12 @@ class RestartedMirrorProx:
 
     def _jump(self) -> None:
         best, least = self.point, self._residual(self.point)
-        point, residual = self._try(self._average)
+        point, residual = self.offer(self._average)
         best, least = best.unless(residual < least, point), torch.fmin(least, residual)
         extrapolated = torch.zeros_like(least, dtype=torch.bool)
         for window in self._windows:
             if window.count > 2:
-                point, residual = self._try(self.rows.prox(*window.extrapolate(), self.step_size))
+                point, residual = self.offer(self.rows.prox(*window.extrapolate(), self.step_size))
                 better = (residual < 0.95 * least) & (residual <= self._bar)
                 self._bar = torch.where(better, torch.minimum(0.9 * self._bar, 3 * residual), self._bar)
                 best, least = best.unless(better, point), torch.where(better, residual, least)
@@ -106,7 +109,8 @@ class RestartedMirrorProx:
         self._weight, self._epoch_start = self._weight * ~restart, torch.where(restart, self.steps, self._epoch_start)
         self.restarts += int(restart.any())
 
-    def _try(self, x: Tensor) -> tuple[Point, Tensor]:
+    def offer(self, x: Tensor) -> tuple[Point, Tensor]:
+        """Let ``x`` compete for ``best``, and return it with its residual."""
         x = torch.where(_sum(x).isfinite(), x, self.point.x)
         point = Point(x, self.rows.field(x))
         self._measure(point)

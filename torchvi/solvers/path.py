@@ -19,6 +19,7 @@ _NEWTON_SIZE = 1500  # the most unknowns for which Jacobians are formed
 _NEWTON_STEPS = 10
 _FIRST_ORDER_STEPS = 4000
 _MAX_STAGES = 200
+_DECADE = math.log(10)
 
 Steps = Generator[None, None, bool]
 """Yields after each step of work, and returns whether it got there."""
@@ -59,27 +60,27 @@ class Path:
 
     def go_to(self, alpha: float, *, newton_only: bool = False) -> Steps:
         """Move to the weight ``alpha``, in stages as short as they need to be."""
-        reach = math.log(10)
+        reach = _DECADE
         for _ in range(_MAX_STAGES):
             if self.alpha == alpha:
                 return True
-            if self.alpha == math.inf:
-                goal = max(alpha, 10 * self.scale * self.size**self.stabilizer.degree)
-            else:
-                distance = math.log(alpha / self.alpha)
-                goal = (
-                    alpha if abs(distance) <= 1.001 * reach else self.alpha * math.exp(math.copysign(reach, distance))
-                )
             newton = len(self.x) <= _NEWTON_SIZE
-            if newton and (yield from self._newton(goal)):
-                reach = min(2 * reach, math.log(10))
+            if newton and (yield from self._newton(self._towards(alpha, reach))):
+                reach = min(2 * reach, _DECADE)
             elif newton and reach > 0.002 and self.alpha < math.inf:
                 reach /= 3
-            elif not newton_only and (yield from self._first_order(goal)):
-                reach = math.log(10)
+            elif not newton_only and (yield from self._first_order(self._towards(alpha, _DECADE))):
+                reach = _DECADE
             else:
                 return False
         return False
+
+    def _towards(self, alpha: float, reach: float) -> float:
+        """The next weight, at most ``reach`` away in logarithm. The first is large enough to make the problem easy."""
+        if self.alpha == math.inf:
+            return max(alpha, 10 * self.scale * self.size**self.stabilizer.degree)
+        distance = math.log(alpha / self.alpha)
+        return alpha if abs(distance) <= 1.001 * reach else self.alpha * math.exp(math.copysign(reach, distance))
 
     def _accuracy(self, alpha: float, g: Tensor) -> tuple[float, float]:
         """The residual that puts x within 1e-7 of the path, and the least that rounding and noise allow."""

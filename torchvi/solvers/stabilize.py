@@ -17,7 +17,6 @@ from .run import Run
 from .solution import Solution
 from .stabilizers import Stabilizer
 
-_DISCREPANCY = 1.5  # any constant above 1 gives a convergent rule
 _MAX_DECADES = 40
 
 
@@ -39,9 +38,11 @@ def stabilize(
 
     Args:
         rule: how a is chosen. ``"a_priori"``: a = sqrt(L delta), for L an estimate of the field's slope.
-            ``"residual"``: the largest a whose solution has a residual of at most ``1.5 delta (1 + |x|)`` in the
-            problem as given. ``"quasi_solution"``: the a at which the solution's norm meets ``norm_bound``.
-        norm_bound: for ``"quasi_solution"``, a bound on the norm of the exact solution. The tighter, the better.
+            ``"residual"``: the largest a whose solution has a residual of at most ``delta^(3/4) L^(1/4) (1 + |x|)`` in
+            the problem as given. With ``delta`` itself there, a would be of order ``delta``, and the error would not
+            vanish. ``"quasi_solution"``: the a at which the solution's norm meets ``norm_bound``.
+        norm_bound: for ``"quasi_solution"``, a bound on the norm of the exact solution. The limit is the least-norm
+            solution only if the bound is tight.
         tol, max_steps, max_seconds: as in ``solve``.
     """
     delta = number("delta", delta, above=0)
@@ -86,9 +87,8 @@ class _Stabilization(Planned):
         if rule == "a_priori":
             arrived = yield from path.go_to(math.sqrt(path.scale * delta))
         elif bound is None:
-            arrived = yield from self._search(
-                lambda: self._residual(0.0) <= _DISCREPANCY * delta * (1 + float(path.x.norm())), delta / 10
-            )
+            level = delta**0.75 * path.scale**0.25
+            arrived = yield from self._search(lambda: self._residual(0.0) <= level * (1 + float(path.x.norm())), delta)
         else:
             arrived = yield from self._search(lambda: float(path.x.norm()) >= bound, delta)
         if arrived:

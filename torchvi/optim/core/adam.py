@@ -62,24 +62,17 @@ class AdamBase(Optimizer):
         steps = group.buffers(self.state, "step", lambda p: torch.zeros((), dtype=torch.float32, device=p.device))
         targets, grads = group.local(targets), group.local(grads)
         wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
-        fused = wanted and _fusable(targets, grads, first)
-        adam(
-            targets,
-            grads,
-            first,
-            second,
-            largest[0] if largest else [],
-            steps,
-            foreach=False if fused else options["foreach"],
-            fused=fused,
-            amsgrad=options["amsgrad"],
-            beta1=options["betas"][0],
-            beta2=options["betas"][1],
-            lr=lr,
-            eps=options["eps"],
-            weight_decay=0.0,
-            maximize=options["maximize"],
-        )
+        lists = (targets, grads, first, second, largest[0] if largest else [], steps)
+        shared: dict[str, Any] = {"lr": lr, "weight_decay": 0.0} | {
+            name: options[name] for name in ("eps", "amsgrad", "maximize")
+        }
+        shared["beta1"], shared["beta2"] = options["betas"]
+        if wanted and _fusable(targets, grads, first):
+            # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
+            torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
+            torch._fused_adam_(*lists, **shared)
+        else:
+            adam(*lists, foreach=options["foreach"], fused=False, **shared)
 
     def _penalized_grads(self, group: Group) -> list[Tensor]:
         """Add coupled weight decay to the gradients, in place, at the point where they were evaluated."""
@@ -114,14 +107,20 @@ class AdamBase(Optimizer):
             assign(p, block.prox(whole(p), g, group.lr / scale))
 
 
-def split_by_prox(group: Group) -> tuple[Group, Group]:
-    """The parameters whose prox step is a clamp at most, and the others."""
-    return group.where([b.clamps for b in group.blocks]), group.where([not b.clamps for b in group.blocks])
+def split_by_prox(group: Group) -> list[tuple[Group, bool]]:
+    """The parameters whose prox step is a clamp at most, flagged true, and the others."""
+    clamps = [block.clamps for block in group.blocks]
+    parts = (
+        [(group, True)] if all(clamps) else [(group.where(clamps), True), (group.where([not c for c in clamps]), False)]
+    )
+    return [(part, flag) for part, flag in parts if part.params]
 
 
 def _fusable(targets: list[Tensor], grads: list[Tensor], moments: list[Tensor]) -> bool:
-    """The fused kernel walks memory in order, so it needs dense tensors with one layout."""
-    if not (targets[0].is_cpu or targets[0].is_cuda):
+    """The fused kernel walks memory in order, so it needs dense tensors with one layout, dtype and device."""
+    if not (hasattr(torch, "_fused_adam_") and (targets[0].is_cpu or targets[0].is_cuda)):
+        return False
+    if len({x.dtype for x in targets} | {moments[0].dtype}) > 1 or len(set(map(Tensor.get_device, targets))) > 1:
         return False
     contiguous = Tensor.is_contiguous
     if all(map(contiguous, targets)) and all(map(contiguous, grads)) and all(map(contiguous, moments)):

@@ -198,7 +198,7 @@ class Optimizer(torch.optim.Optimizer):
         """Record the starting point, which a failed step returns to. Call it before moving anything."""
         for group in groups:
             group.copy(self._start(group), group.params)
-        self._moved = groups
+        self._moved = self._moved + groups
 
     def _return_to_start(self) -> None:
         for group in self._moved:
@@ -238,6 +238,7 @@ class Optimizer(torch.optim.Optimizer):
         if self._completed and not self._moved:
             self._aliases = []
         self._started, self._completed = True, False
+        self._roster.forget_state()
         evaluate = self._evaluator = Evaluator(self, closure, scaler)
         run = dict(self._run)
         with torch.no_grad():

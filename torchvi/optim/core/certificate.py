@@ -31,7 +31,8 @@ def extend(
 ) -> dict[str, Any]:
     """The record after one more accepted step.
 
-    ``excess`` is by how much the test was allowed to fail, and ``noise`` the norm of the oracle's error at y.
+    ``excess`` is by how much the test was allowed to fail, ``noise`` the norm of the oracle's error at y, and
+    ``rounding`` the gap that rounding in the average could cause.
     """
     metric = _metric(groups)
     same = len(metric) == len(record["metric"]) and all(
@@ -51,7 +52,7 @@ def bound(record: dict[str, Any] | None) -> float:
     if record is None or not record["weight"] or record["radius"] == math.inf:
         return math.inf
     proven = (record["radius"] + record["excess"] + float(record["noise"]) * record["diameter"]) / record["weight"]
-    return max(proven, record["rounding"] * (4 + math.sqrt(record["steps"])))
+    return max(proven, record["rounding"])
 
 
 def _metric(groups: list[Group]) -> list[list[float]]:

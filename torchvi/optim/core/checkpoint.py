@@ -41,15 +41,18 @@ class NoiseStates:
 
     def meet(self, noise: Noise) -> None:
         if not any(noise is model for model in self._models):
-            if self._waiting:
-                noise.set_extra_state(self._waiting.pop(0))
+            state = self._waiting.pop(0) if self._waiting else None
+            if state is not None and noise._calls == 0:  # otherwise its own state_dict has restored it
+                noise.set_extra_state(state)
             self._models = [*self._models[1 - _MAX_NOISES :], noise]
 
     def save(self) -> list[dict[str, Any]]:
         return [model.get_extra_state() for model in self._models] + self._waiting
 
     def load(self, states: list[dict[str, Any]]) -> None:
-        self._models, self._waiting = [], list(states)
+        for model, state in zip(self._models, states):
+            model.set_extra_state(state)
+        self._waiting = list(states[len(self._models) :])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NoiseStates, (), {"_waiting": self.save()}
@@ -123,6 +126,7 @@ def unpack(optimizer: Optimizer, saved: dict[str, Any], previous: list[dict[str,
     optimizer._settings, optimizer._run = dict(saved["settings"]), copy.deepcopy(saved["run"])
     optimizer._noises.load(saved["noise"])
     optimizer._scratch.clear()
+    optimizer._roster.forget_state()
     optimizer._resume(saved["pending"])
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .base import Optimizer
 
 Closure = Callable[[], Any]
+Snapshot = tuple[Draws | None, list[Tensor]]
 
 
 class Overflow(Exception):
@@ -43,8 +44,8 @@ class Evaluator:
         self.result: Any = None
         self.count = 0
         self.call = Call()
-        self._before: tuple[Draws | None, list[Tensor]] | None = None
-        self._after: tuple[Draws | None, list[Tensor]] | None = None
+        self._before: Snapshot | None = None
+        self._after: Snapshot | None = None
         self._finite: bool | None = None
 
     def __call__(self, anchor: list[Tensor] | None = None) -> Call:
@@ -63,7 +64,7 @@ class Evaluator:
             self._before = self._save()
         else:
             self._after = self._after or self._save()
-            self._restore(self._before)
+            self._restore(self._before, self._after)
         if optimizer._reevaluates:
             optimizer._clear_gradients()
         torch.clear_autocast_cache()
@@ -74,7 +75,7 @@ class Evaluator:
 
     def _check(self) -> None:
         optimizer = self.optimizer
-        if any(grad.layout is not torch.strided for grad in optimizer._gradients()):
+        if {grad.layout for grad in optimizer._gradients()} - {torch.strided}:
             raise RuntimeError(
                 f"{type(optimizer).__name__} does not support sparse gradients. Build embeddings with sparse=False, "
                 "or set p.grad = p.grad.to_dense() after backward()."
@@ -99,7 +100,7 @@ class Evaluator:
 
     def finish(self) -> None:
         if self._after is not None:
-            self._restore(self._after)
+            self._restore(self._after, self._before)
 
     def abandon(self) -> None:
         """Rewind the buffers. Draws are not rewound: a retry should not repeat the ones that failed."""
@@ -107,15 +108,15 @@ class Evaluator:
         if self._before is not None:
             restore_buffers(self.optimizer._roster.modules, self._before[1])
 
-    def _save(self) -> tuple[Draws | None, list[Tensor]]:
+    def _save(self) -> Snapshot:
         optimizer, draws = self.optimizer, None
         if optimizer._reevaluates and not optimizer._settings["resample"]:
             draws = Draws({p.device for group in optimizer.param_groups for p in group["params"] if not p.is_cpu})
         return draws, save_buffers(optimizer._roster.modules)
 
-    def _restore(self, saved: tuple[Draws | None, list[Tensor]]) -> None:
+    def _restore(self, saved: Snapshot, other: Snapshot | None) -> None:
         if saved[0] is not None:
-            saved[0].restore()
+            saved[0].restore(other[0] if other else None)
         restore_buffers(self.optimizer._roster.modules, saved[1])
 
 

@@ -78,9 +78,10 @@ class Extrapolating(Optimizer):
 
     def _look_ahead(self, evaluate: Evaluator) -> None:
         evaluate()
-        self._remember(self._groups())
-        for group in self._moved:
-            self._move(group, None)
+        for group in self._groups():
+            for piece in group.pieces():
+                self._remember([piece])
+                self._move(piece, None)
 
     def _step(self, evaluate: Evaluator) -> None:
         if self._half is None:
@@ -96,7 +97,9 @@ class Extrapolating(Optimizer):
             for group in groups:
                 new = group.where([p not in moved for p in group.params])
                 new.copy(self._start(new), new.params)
-        for group in groups:
+        else:
+            groups = self._moved
+        for group in reversed(groups):  # the last to move are still in the cache
             self._move(group, self._start(group))
 
     def _pending(self) -> dict[str, Any] | None:

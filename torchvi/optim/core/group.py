@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -12,6 +12,9 @@ from torch import Tensor
 
 from ..._sharding import assign, is_sharded, local, whole
 from ...domains.block import Block
+
+_PIECE_ENTRIES = 400_000
+_CACHED_ENTRIES = 10_000  # for tensors smaller than this, calls cost more than passes over memory
 
 
 @dataclass
@@ -24,6 +27,7 @@ class Group:
     blocks: list[Block]
     sharded: bool
     free: bool  # no parameter has a domain or a regularizer
+    entries: dict[int, list[dict[str, Any]]] = field(default_factory=dict, init=False)  # found once a step
 
     @property
     def lr(self) -> float:
@@ -39,6 +43,18 @@ class Group:
             return self
         return replace(self, params=list(compress(self.params, keep)), blocks=list(compress(self.blocks, keep)))
 
+    def pieces(self) -> list[Group]:
+        """The group in parts that fit a CPU's cache, so that several passes over one part read memory once."""
+        if not self.params[0].is_cpu or sum(map(Tensor.numel, self.params)) <= 2 * _PIECE_ENTRIES:
+            return [self]
+        pieces, start, size = [], 0, 0
+        for end, p in enumerate(self.params, 1):
+            size += p.numel()
+            if size >= _PIECE_ENTRIES or end == len(self.params):
+                pieces.append(replace(self, params=self.params[start:end], blocks=self.blocks[start:end]))
+                start, size = end, 0
+        return pieces
+
     def grads(self) -> list[Tensor]:
         """The gradients, with zeros for any that are missing."""
         return [_zeros(p) if (grad := p.grad) is None else grad for p in self.params]
@@ -51,13 +67,19 @@ class Group:
         self, state: dict[Tensor, dict[str, Any]], name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like
     ) -> list[Tensor]:
         """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
+        if id(state) not in self.entries:
+            self.entries[id(state)] = [state[p] for p in self.params]
+        entries = self.entries[id(state)]
         try:
-            return [state[p][name] for p in self.params]
+            return [entry[name] for entry in entries]
         except KeyError:
-            for p in self.params:
-                if name not in state[p]:
-                    state[p][name] = create(p)
-            return self.buffers(state, name)
+            for p, entry in zip(self.params, entries):
+                if name not in entry:
+                    entry[name] = create(p)
+            return [entry[name] for entry in entries]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"entries": {}}
 
     def copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
         if targets:
@@ -78,7 +100,8 @@ class Group:
         params, grads, alpha = self.local(params), self.local(grads), -self.sign * step
         if origin is None:
             torch._foreach_add_(params, grads, alpha=alpha)
-        elif params[0].is_cpu:  # one pass over memory, where the list kernels need two
+        elif params[0].is_cpu and sum(map(Tensor.numel, params)) > _CACHED_ENTRIES * len(params):
+            # One pass over memory, where the list kernels need two.
             for p, x, g in zip(params, self.local(sources), grads):
                 torch.add(x, g, alpha=alpha, out=p)
         else:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -10,10 +13,14 @@ from torch import Tensor
 
 from ..._inputs import wide
 from ..._sharding import whole
+from ...domains import Reals
+from ...domains.base import Geometry
 from .base import Optimizer
 from .evaluator import non_finite_field
 from .group import Group
 from .reductions import add_up, total
+
+_EUCLIDEAN = Reals()
 
 
 class Trial(NamedTuple):
@@ -54,7 +61,7 @@ class Search:
         for group, x, g, y in zip(self.groups, self.x, self.g, self.y):
             grads, weight = group.grads(), 1 / group.lr if group.lr else 0.0
             group.descend(grads, group.lr / lipschitz, x)
-            coupling, divergence, motion, change = _sums(group, [x, y, group.params, g, grads])
+            coupling, divergence, motion, change = _sums(group, [x, y, group.params, g, grads], _test)
             sums.append(torch.stack([group.sign * coupling, weight * divergence, motion, change]))
         coupled, diverged, moved, changed = self.read(add_up(sums))
         return Trial(coupled, diverged, math.sqrt(moved), math.sqrt(changed))
@@ -63,10 +70,9 @@ class Search:
         """|g(y) - g(x)|_* / |y - x| in the method's norm, or less, for the g(y) in ``.grad``."""
         sums = []
         for group, *lists in zip(self.groups, self.x, self.y, self.g):
-            for block, *tensors in zip(group.blocks, *lists, group.grads()) if group.lr else ():
-                x, y, gx, gy = (whole(t).to(wide(t.dtype)) for t in tensors)
-                dual, divergence = block.set._dual_square(gy - gx), block.set._divergence(y, x).sum()
-                sums.append(torch.stack([group.lr * dual, 2 * divergence / group.lr]))
+            if group.lr:
+                change, divergence = _sums(group, [*lists, group.grads()], _slope)
+                sums.append(torch.stack([group.lr * change, 2 * divergence / group.lr]))
         change, motion = self.read(add_up(sums))
         return math.sqrt(change / motion) if motion > 0 else math.nan
 
@@ -85,23 +91,25 @@ def _squares(*vectors: Tensor) -> Tensor:
     return torch.stack([torch.dot(vector, vector) for vector in vectors])
 
 
-def _euclidean(x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
-    out, back, change = y - x, y - new, gy - gx
+def _test(geometry: Geometry, x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
+    out, back, change = (y - x).flatten(), (y - new).flatten(), (gy - gx).flatten()
     motion = torch.dot(out, out)
-    return torch.stack(
-        [torch.dot(change, back), (motion + torch.dot(back, back)) / 2, motion, torch.dot(change, change)]
-    )
+    if geometry._entropic:
+        divergence = (geometry._divergence(y, x) + geometry._divergence(new, y)).sum()
+    else:
+        divergence = (motion + torch.dot(back, back)) / 2
+    return torch.stack([torch.dot(change, back), divergence, motion, torch.dot(change, change)])
 
 
-def _sums(group: Group, lists: list[list[Tensor]]) -> Tensor:
-    entropic = [block.set._entropic for block in group.blocks]
-    if not any(entropic):
-        return total(_euclidean, *lists)
-    plain = [[t for t, skip in zip(tensors, entropic) if not skip] for tensors in lists]
-    parts = [total(_euclidean, *plain)] if plain[0] else []
+def _slope(geometry: Geometry, x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
+    return torch.stack([geometry._dual_square(gy - gx), geometry._divergence(y, x).sum()])
+
+
+def _sums(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
+    """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
+    euclidean = [not block.set._entropic for block in group.blocks]
+    parts = [total(partial(fn, _EUCLIDEAN), *(list(compress(t, euclidean)) for t in lists))] if any(euclidean) else []
     for block, *tensors in zip(group.blocks, *lists):
         if block.set._entropic:
-            x, y, new, *_ = tensors = [whole(t).to(wide(t.dtype)) for t in tensors]
-            parts.append(_euclidean(*(t.reshape(-1) for t in tensors)))
-            parts[-1][1] = (block.set._divergence(y, x) + block.set._divergence(new, y)).sum()
+            parts.append(fn(block.set, *(whole(t).to(wide(t.dtype)) for t in tensors)))
     return add_up(parts)

@@ -19,12 +19,18 @@ class Draws:
         self._numpy: Any = np.random.get_state(legacy=False)
         self._devices = {device: torch.get_device_module(device).get_rng_state(device) for device in devices}
 
-    def restore(self) -> None:
+    def restore(self, other: Draws | None) -> None:
+        """NumPy's generator is slow to set, so it is left alone if ``other`` shows it to be unused."""
         torch.set_rng_state(self._cpu)
         random.setstate(self._python)
-        np.random.set_state(self._numpy)
+        if other is None or _position(other._numpy) != _position(self._numpy):
+            np.random.set_state(self._numpy)
         for device, state in self._devices.items():
             torch.get_device_module(device).set_rng_state(state, device)
+
+
+def _position(state: dict[str, Any]) -> list[Any]:
+    return [state["has_gauss"], *(v.tobytes() if isinstance(v, np.ndarray) else v for v in state["state"].values())]
 
 
 def buffers_of(modules: list[nn.Module]) -> list[Tensor]:

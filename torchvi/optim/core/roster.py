@@ -59,6 +59,11 @@ class Roster:
                 if (operator := role.operator()) is not None:
                     self.watch(operator)
 
+    def forget_state(self) -> None:
+        """Drop the groups' shortcuts into the optimizer's state, which may have been replaced."""
+        for _, group in self._cache.values():
+            group.entries.clear()
+
     def group(self, index: int, options: dict[str, Any]) -> Group:
         """The group with all its parameters. Users may edit ``options``, so a change is noticed here."""
         key = (options, options["domain"], options["regularizer"], *options["params"])

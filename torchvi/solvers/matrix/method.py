@@ -18,7 +18,7 @@ from .polish import polish
 
 _MAX_INTERIOR_STEPS = 80
 _MAX_HALPERN_STEPS = 200_000
-_SMALL_SPARSE = 250_000  # up to this many entries in all, a sparse game is cheap to solve as a dense one
+_SMALL_SPARSE = 1_000_000  # up to this many entries in all, a sparse game is cheap to solve as a dense one
 _CHUNK_ENTRIES = 2**24  # a batch goes through the interior-point method in parts of this size
 
 
@@ -113,8 +113,9 @@ class MatrixMethod(Planned):
             method = Halpern(matrix if self.sparse else matrix[0], self.rows[game], self.columns[game])
             self.problem.evaluations += method.products
             limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
+            patience = 300 if dtype != self.payoff.dtype else 10_000
             mark, marked, target = float(self.gaps[game]), 0, self.tol
-            while float(self.gaps[game]) > max(self.tol, limit) and method.steps - marked <= max(1000, marked):
+            while float(self.gaps[game]) > max(self.tol, limit) and method.steps - marked <= patience + marked:
                 if steps >= budget:
                     return
                 estimate = scale * method.step()
