@@ -1,0 +1,66 @@
+"""Every exported optimizer with workable arguments, and the small model that the conformance suite trains."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchvi as vi
+
+ARGUMENTS = {
+    "AdaptiveMirrorProx": {},
+    "ExtraAdam": {"lr": 0.01, "amsgrad": True, "weight_decay": 0.01},
+    "Extragradient": {"lr": 0.05},
+    "GapDescent": {"eps": 1.0, "shrink": 0.5},
+    "GoldenRatio": {},
+    "OptimisticAdam": {"lr": 0.01},
+    "OptimisticGradient": {"lr": 0.05},
+    "ProjectedGradient": {"lr": 0.05},
+    "ProximalPoint": {"lr": 0.05, "inner_tol": 0.05},
+    "RegularizedExtragradient": {"lr": 0.05},
+}
+ALL = vi.optim.__all__
+ONE_EVALUATION = ["GoldenRatio", "OptimisticAdam", "OptimisticGradient", "ProjectedGradient"]
+REEVALUATING = [name for name in ALL if name not in ONE_EVALUATION]
+SPLIT = [name for name in ALL if hasattr(getattr(vi.optim, name), "extrapolation")]
+PLAIN = [name for name in ALL if name != "GapDescent"]  # it needs an operator
+
+
+def each(names):
+    return pytest.mark.parametrize("name", names)
+
+
+def build(name, params, **options):
+    return getattr(vi.optim, name)(params, **ARGUMENTS[name] | options)
+
+
+def weighted_loss(network, weights, batch):
+    return weights @ network(batch).square().mean(0) - weights @ weights
+
+
+def saddle(seed=0, layers=()):
+    torch.manual_seed(seed)
+    network = nn.Sequential(nn.Linear(3, 4), *layers, nn.Tanh(), nn.Linear(4, 2))
+    return vi.Saddle(weighted_loss, vi.Player(network, vi.Box(-0.5, 0.5)), vi.Player(torch.rand(2), vi.Simplex()))
+
+
+def batch(step, size=8):
+    return torch.randn(size, 3, generator=torch.Generator().manual_seed(step))
+
+
+def plain_closure(op, step, backward=torch.Tensor.backward):
+    """What a user would write for the saddle, without the operator."""
+    network, weights = (player.value for player in op.players)
+
+    def closure():
+        op.zero_grad()
+        loss = weighted_loss(network, weights, batch(step))
+        backward(loss)
+        weights.grad.neg_()
+        return loss
+
+    return closure
+
+
+def train(optimizer, op, steps):
+    for step in steps:
+        optimizer.step(op.closure(batch(step)))

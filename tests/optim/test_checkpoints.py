@@ -1,0 +1,142 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchvi as vi
+from tests.helpers import point
+from tests.optim.methods import ALL, PLAIN, SPLIT, batch, build, each, plain_closure, saddle, train
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.pt"
+
+
+def through_a_file(state):
+    torch.save(state, buffer := io.BytesIO())
+    buffer.seek(0)
+    return torch.load(buffer, weights_only=True)
+
+
+class Training:
+    """A noisy, penalized problem under a scheduler."""
+
+    def __init__(self, name, seed):
+        penalized = vi.Penalized(saddle(seed), lambda network, weights: weights[0] - 0.1, weight=0.5)
+        self.op = vi.InexactOracle(penalized, vi.GaussianNoise(1e-5), seed)
+        self.optimizer = build(name, self.op, average=True)
+        self.scheduler = torch.optim.lr_scheduler.ExponentialLR(self.optimizer, 0.9)
+
+    def go(self, steps):
+        for step in steps:
+            train(self.optimizer, self.op, [step])
+            self.scheduler.step()
+        with self.optimizer.averaged():
+            average = point(self.op)
+        return torch.stack([point(self.op), average])
+
+    def save(self):
+        return {key: part.state_dict() for key, part in vars(self).items()}
+
+    def load(self, state):
+        for key, part in vars(self).items():
+            part.load_state_dict(state[key])
+        return self
+
+
+@each(ALL)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("convert", [through_a_file, lambda state: state])
+def test_resume_is_exact(name, convert):
+    first = Training(name, 0)
+    first.go(range(3))
+    second = Training(name, 1).load(convert(first.save()))
+    assert torch.equal(first.go(range(3, 6)), second.go(range(3, 6)))
+    assert first.optimizer.stats == second.optimizer.stats
+
+
+@each(ALL)
+def test_version_1_checkpoints_load(name):
+    """The fixture holds a state after three steps, and the point that its release reached three steps later."""
+    fixtures = torch.load(FIXTURE, weights_only=True)
+    if name not in fixtures:
+        pytest.skip("the method is newer than format 1")
+    resumed = Training(name, 1).load(fixtures[name]["state"])
+    assert resumed.optimizer.stats["steps"] == 3
+    torch.testing.assert_close(resumed.go(range(3, 6)), fixtures[name]["later"], atol=1e-4, rtol=0)
+
+
+@each(SPLIT)
+def test_resume_between_the_halves_of_a_step(name):
+    first, second = Training(name, 0), Training(name, 1)
+    first.go([0])
+    first.op.closure(batch(1))()
+    first.optimizer.extrapolation()
+    second.load(through_a_file(first.save()))
+    for training in (first, second):
+        training.op.closure(batch(1))()
+        training.optimizer.step()
+    assert torch.equal(first.go([2]), second.go([2]))
+
+
+@each(PLAIN)
+def test_the_optimizer_saves_the_noise_of_a_wrapped_closure(name):
+    def fresh():
+        op, noise = saddle(), vi.BoundedNoise(1e-4)
+        optimizer = build(name, op)
+        return op, optimizer, lambda step: optimizer.step(noise.wrap(plain_closure(op, step), op.parameters(), seed=3))
+
+    (op, optimizer, step), (new_op, new_optimizer, new_step) = fresh(), fresh()
+    step(0)
+    new_op.load_state_dict(op.state_dict())
+    new_optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    step(1), new_step(1)
+    assert torch.equal(point(op), point(new_op))
+
+
+@each(ALL)
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_copies_go_on_alike(name, clone):
+    op = saddle()
+    optimizer = build(name, op, average=True)
+    torch.optim.lr_scheduler.StepLR(optimizer, 1)
+    train(optimizer, op, range(2))
+    new_op, new_optimizer = clone((op, optimizer))
+    train(optimizer, op, range(2, 4))
+    train(new_optimizer, new_op, range(2, 4))
+    assert torch.equal(point(op), point(new_op))
+
+
+@each(ALL)
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda state: state.update(format_version=2), "Upgrade"),
+        (lambda state: state.pop("format_version"), "not a whole"),
+        (lambda state: state.update(method="Other"), "saved by Other"),
+        (lambda state: state["param_groups"].pop(), "groups"),
+        (lambda state: state["parameters"][0].update(shape=[9]), "shape"),
+        (lambda state: state["parameters"][0].update(domain=None), "domain"),
+        (lambda state: state["parameters"][0]["domain"]["constants"].update(low=-9.0), "domain"),
+    ],
+)
+def test_a_mismatch_is_refused_before_anything_changes(name, spoil, words):
+    op, twin = saddle(), saddle()
+    optimizer, untouched = build(name, op), build(name, twin)
+    state = through_a_file(optimizer.state_dict())
+    spoil(state)
+    train(optimizer, op, [0])
+    with pytest.raises(ValueError, match=words):
+        optimizer.load_state_dict(state)
+    train(optimizer, op, [1])
+    train(untouched, twin, [0, 1])
+    assert torch.equal(point(op), point(twin))
+
+
+def test_a_half_precision_models_average_stays_float32():
+    op = vi.Field(torch.clone, torch.ones(3, dtype=torch.bfloat16))
+    optimizer = vi.optim.Extragradient(op, lr=0.1, average=True)
+    optimizer.step(op.closure())
+    optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert optimizer.state[op.variables()[0]]["average"].dtype == torch.float32

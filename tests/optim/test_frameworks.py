@@ -1,0 +1,141 @@
+import logging
+
+import pytest
+import torch
+from torch import nn
+
+import torchvi as vi
+from tests.helpers import point
+from tests.optim.methods import ALL, ONE_EVALUATION, PLAIN, batch, build, each, saddle, train
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 1))
+
+
+def by_hand(name, batches):
+    model = network()
+    optimizer = build(name, model.parameters())
+    for data in batches:
+        optimizer.zero_grad()
+        optimizer.step(lambda data=data: model(data).square().mean().backward())
+    return model.state_dict()
+
+
+def fit(module, batches, checkpoint=None, **options):
+    import lightning
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    trainer = lightning.Trainer(accelerator="cpu", **{"max_epochs": 1} | quiet | options)
+    trainer.fit(module, torch.utils.data.DataLoader(batches, batch_size=None), ckpt_path=checkpoint)
+    return trainer
+
+
+def regression(name):
+    lightning = pytest.importorskip("lightning")
+
+    class Regression(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = network()
+
+        def training_step(self, data):
+            return self.model(data).square().mean()
+
+        def configure_optimizers(self):
+            return build(name, self.parameters())
+
+    return Regression()
+
+
+BATCHES = [batch(step) for step in range(4)]
+
+
+@each(PLAIN)
+def test_lightning_automatic_optimization_with_a_resume(name, tmp_path):
+    fit(regression(name), BATCHES).save_checkpoint(tmp_path / "saved.ckpt")
+    fit(module := regression(name), BATCHES, tmp_path / "saved.ckpt", max_epochs=2)
+    torch.testing.assert_close(module.model.state_dict(), by_hand(name, BATCHES * 2))
+
+
+@each(PLAIN)
+def test_lightning_accumulation_is_right_or_refused(name):
+    module = regression(name)
+    if name in ONE_EVALUATION:
+        fit(module, [half for data in BATCHES for half in data.chunk(2)], accumulate_grad_batches=2)
+        torch.testing.assert_close(module.model.state_dict(), by_hand(name, BATCHES), atol=1e-3, rtol=0)
+    else:
+        with pytest.raises(RuntimeError, match="accumulate_grad_batches"):
+            fit(module, BATCHES, accumulate_grad_batches=2)
+
+
+def gan():
+    torch.manual_seed(0)
+
+    def losses(generator, critic, real):
+        fake = critic(generator(real.flip(0).sin())).mean()
+        return -fake, fake - critic(real).mean()
+
+    return vi.Game(losses, {"generator": nn.Linear(3, 3), "critic": vi.Player(network(), vi.Box(-0.5, 0.5))})
+
+
+@each(ALL)
+def test_lightning_manual_gan(name):
+    lightning = pytest.importorskip("lightning")
+
+    class Gan(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.game, self.automatic_optimization = gan(), False
+
+        def training_step(self, real):
+            self.optimizers().step(closure=self.game.closure(real))
+
+        def configure_optimizers(self):
+            return build(name, self.game)
+
+    fit(module := Gan(), BATCHES)
+    train(build(name, expected := gan()), expected, range(4))
+    assert torch.equal(point(module.game), point(expected))
+
+
+@each(PLAIN)
+@pytest.mark.parametrize("accumulation", [1, 2])
+def test_accelerate(name, accumulation):
+    accelerate = pytest.importorskip("accelerate")
+    accelerator, model = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=accumulation), network()
+    model, optimizer = accelerator.prepare(model, build(name, model.parameters()))
+
+    def loop():
+        for data in BATCHES:
+            with accelerator.accumulate(model):
+                optimizer.step(lambda data=data: accelerator.backward(model(data).square().mean()))
+                optimizer.zero_grad()
+
+    if accumulation == 1:
+        loop()
+        torch.testing.assert_close(model.state_dict(), by_hand(name, BATCHES))
+    else:
+        with pytest.raises(RuntimeError, match="gradient_accumulation_steps"):
+            loop()
+
+
+@each(ALL)
+@pytest.mark.parametrize("make", [gan, saddle])
+def test_compiled_models(name, make):
+    torch.compiler.reset()
+    eager, compiled = make(), make()
+    for module in compiled._networks():
+        module.compile(backend="aot_eager")
+    for op in (eager, compiled):
+        train(build(name, op), op, range(2))
+    torch.testing.assert_close(point(compiled), point(eager))

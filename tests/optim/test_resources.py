@@ -1,0 +1,78 @@
+"""Memory and device synchronisation, counted from the operations that a step dispatches."""
+
+import weakref
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchvi as vi
+from tests.optim.methods import build
+
+SIZE = 2_000_000
+
+
+class Allocations(TorchDispatchMode):
+    """The peak size, in copies of the parameters, of the storage that operations created."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak = weakref.WeakSet(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        given = {t.untyped_storage().data_ptr() for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)}
+        self.live.update(
+            t.untyped_storage()
+            for t in tree_leaves(result)
+            if isinstance(t, torch.Tensor) and t.untyped_storage().data_ptr() not in given
+        )
+        self.peak = max(self.peak, sum(storage.nbytes() for storage in self.live) / (4 * SIZE))
+        return result
+
+
+def setting(name, **options):
+    p, grad = torch.ones(SIZE, requires_grad=True), torch.empty(SIZE)
+    optimizer = build(name, [p], domain=vi.Box(-2, 2), **options)
+
+    def closure():
+        p.grad = grad.copy_(p.detach())
+
+    return optimizer, closure
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "copies"),
+    [
+        ("ProjectedGradient", {}, 0),
+        ("Extragradient", {}, 1),
+        ("OptimisticGradient", {}, 1),
+        ("RegularizedExtragradient", {}, 1),
+        ("ExtraAdam", {"amsgrad": False}, 3),
+        ("OptimisticAdam", {}, 3),
+        ("AdaptiveMirrorProx", {}, 5),
+    ],
+)
+def test_memory(name, options, copies):
+    optimizer, closure = setting(name, **options)
+    with Allocations() as first:
+        optimizer.step(closure)
+    with Allocations() as later:
+        optimizer.step(closure)
+    assert first.peak <= copies + 0.01 and later.peak <= (0.5 if name == "AdaptiveMirrorProx" else 0.01)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ProjectedGradient", "Extragradient", "OptimisticGradient", "ExtraAdam", "OptimisticAdam", "AdaptiveMirrorProx"],
+)
+def test_synchronisations(name, monkeypatch):
+    optimizer, closure = setting(name)
+    optimizer.step(closure)
+    reads, before = [], optimizer.stats["evaluations"]
+    for method in ("item", "tolist", "__float__", "__bool__", "__int__"):
+        original = getattr(torch.Tensor, method)
+        monkeypatch.setattr(torch.Tensor, method, lambda t, original=original: reads.append(1) or original(t))
+    optimizer.step(closure)
+    assert len(reads) == (optimizer.stats["evaluations"] - before - 1 if name == "AdaptiveMirrorProx" else 0)

@@ -1,0 +1,118 @@
+import pytest
+import torch
+from torch import nn
+
+import torchvi as vi
+from tests.helpers import PAIRS, HalfSpace, randn, skew, tensor
+
+backwards = pytest.mark.parametrize("backward", ["direct", "matrix_free"])
+
+
+def affine(x, matrix, b):
+    return (matrix @ x[..., None])[..., 0] + b
+
+
+@backwards
+@pytest.mark.parametrize("name", [*PAIRS, "custom"])
+def test_gradcheck_with_active_constraints(name, backward):
+    terms = (HalfSpace(randn(5)), None) if name == "custom" else PAIRS[name]()
+    layer = vi.EquilibriumLayer(lambda x, *theta: affine(x, *theta) + 0.1 * x**3, *terms, tol=1e-12, backward=backward)
+    matrix, b = (0.5 * skew(5) + torch.eye(5)).requires_grad_(), (1.5 * randn(3, 5)).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda *theta: layer(torch.full((3, 5), 0.4).double(), *theta), (matrix, b), fast_mode=True
+    )
+
+
+@backwards
+@pytest.mark.parametrize("shape", [(6,), (1, 6), (4, 6)])
+def test_a_rotation_against_the_linear_solve(shape, backward):
+    matrix, b = skew(6).requires_grad_(), randn(*shape).requires_grad_()
+    found = vi.EquilibriumLayer(affine, backward=backward)(torch.zeros_like(b), matrix, b)
+    exact = torch.linalg.solve(matrix, -b[..., None])[..., 0]
+    torch.testing.assert_close(found, exact)
+    torch.testing.assert_close(*(torch.autograd.grad(x.sin().sum(), (matrix, b)) for x in (found, exact)))
+
+
+def test_a_large_rotational_problem_is_matrix_free():
+    turn, b = 1 + torch.rand(300).double(), randn(2, 600).requires_grad_()
+    layer = vi.EquilibriumLayer(lambda x, b: torch.cat([turn * x[:, 300:], -turn * x[:, :300]], 1) - b)
+    layer(torch.zeros_like(b), b).sum().backward()
+    torch.testing.assert_close(b.grad, torch.cat([1 / turn, -1 / turn]).expand(2, -1))
+
+
+def test_the_fields_parameters_and_the_domains_tensors():
+    class Shift(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.target = nn.Parameter(tensor([0.5, 3.0]))
+
+        def forward(self, x):
+            return x - self.target
+
+    high = tensor(1.0).requires_grad_()
+    layer = vi.EquilibriumLayer(Shift(), vi.Box(0, high))
+    layer(torch.zeros(3, 2).double()).sum().backward()
+    torch.testing.assert_close((next(layer.parameters()).grad, high.grad), (tensor([3.0, 0.0]), tensor(3.0)))
+
+
+def test_a_games_value_has_gradient_row_times_column():
+    payoff = randn(3, 4, 4).requires_grad_()
+
+    def field(z, a):
+        return torch.stack([-(a @ z[:, 1, :, None])[..., 0], (z[:, :1] @ a)[:, 0]], 1)
+
+    row, column = vi.EquilibriumLayer(field, vi.Simplex())(torch.ones(3, 2, 4).double(), payoff).unbind(1)
+    torch.einsum("bi,bij,bj->", row, payoff, column).backward()
+    row, column = vi.solve(vi.MatrixGame(payoff), tol=1e-11).x
+    torch.testing.assert_close(payoff.grad, row[:, :, None] * column[:, None])
+
+
+def test_each_row_has_its_own_step():
+    scale, b = tensor([[1e-3], [1.0], [1e3]]), randn(3, 4)
+    torch.testing.assert_close(vi.EquilibriumLayer(lambda x: scale * (x - b), tol=1e-11, max_steps=100)(0 * b), b)
+
+
+def test_float32_and_no_needless_graph():
+    b = torch.randn(2, 3)
+    found = vi.EquilibriumLayer(lambda x, b: x - b, vi.NonNegative())(torch.zeros(2, 3), b)
+    assert not found.requires_grad
+    torch.testing.assert_close(found, b.relu(), atol=1e-4, rtol=0)
+
+
+def test_saved_tensors_do_not_grow_with_the_steps():
+    def graph_size(tol):
+        seen, waiting = (
+            set(),
+            [vi.EquilibriumLayer(affine, tol=tol)(randn(6), skew(6), randn(6).requires_grad_()).grad_fn],
+        )
+        while waiting:
+            seen.add(node := waiting.pop())
+            waiting += [parent for parent, _ in node.next_functions if parent is not None]
+        return len(seen)
+
+    assert graph_size(1e-1) == graph_size(1e-10)
+
+
+def test_a_failed_forward_solve_names_its_rows():
+    slopes, layer = tensor([[1.0], [0.0], [2.0]]), vi.EquilibriumLayer(lambda x, slopes: slopes * x + 1)
+    with pytest.warns(vi.ConvergenceWarning, match=r"rows \[1\]"):
+        found = layer(torch.zeros(3, 1).double(), slopes)
+    assert found[[0, 2], 0].tolist() == pytest.approx([-1, -0.5])
+    with pytest.raises(vi.NonFiniteError, match=r"rows \[1\]"):
+        layer(torch.zeros(3, 1).double(), slopes.log())
+
+
+@backwards
+def test_a_singular_system_names_its_rows(backward):
+    matrix, b = tensor([[[2, 0], [0, 1]], [[1, 1], [1, 1]]]), -torch.ones(2, 2).double().requires_grad_()
+    found = vi.EquilibriumLayer(affine, backward=backward)(torch.zeros(2, 2).double(), matrix, b)
+    with pytest.warns(vi.ConvergenceWarning, match=r"singular.*rows \[1\]"):
+        (gradient,) = torch.autograd.grad(found.sum(), b)
+    torch.testing.assert_close(gradient, tensor([[-0.5, -1], [-0.5, -0.5]]))
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="shape"):
+        vi.EquilibriumLayer(torch.sum)(randn(2, 3))
+    with pytest.raises(ValueError, match="dim 0"):
+        vi.EquilibriumLayer(torch.clone, vi.Simplex(dim=0))(randn(2, 3))

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import torchvi as vi
+from tests.helpers import game_gap, game_value, randn
+
+FAMILIES = {
+    "uniform": lambda: np.random.uniform(-1, 1, (80, 60)),
+    "low rank": lambda: np.random.randn(70, 3) @ np.random.randn(3, 90),
+    "badly scaled": lambda: np.random.randn(50, 50) * np.logspace(-3, 0, 50) * np.logspace(-3, 0, 50)[:, None],
+    "zero-one": lambda: np.random.randint(0, 2, (60, 60)),
+    "duplicates": lambda: np.kron(np.random.randint(-1, 2, (10, 10)), np.ones((4, 3))),
+    "offset": lambda: 1000 + np.random.randn(30, 30),
+    "wide": lambda: np.random.randn(5, 2000),
+    "one row": lambda: np.random.randn(1, 6),
+    "one column": lambda: np.random.randn(6, 1),
+    "one entry": lambda: np.array([[7.0]]),
+    "large": lambda: np.random.uniform(-1, 1, (420, 420)),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-10])
+def test_families(family, tol):
+    payoff = FAMILIES[family]()
+    game = vi.MatrixGame(payoff)
+    solution = vi.solve(game, tol=tol)
+    assert game_gap(payoff, *solution.x) == pytest.approx(solution.error, abs=2e-12) and solution.error <= tol
+    assert game.value().item() == pytest.approx(game_value(payoff), abs=tol + 1e-7)
+
+
+def test_a_float32_game_is_certified_in_float64():
+    payoff = torch.randn(40, 40)
+    solution = vi.solve(vi.MatrixGame(payoff), tol=1e-6)
+    assert solution.x[0].dtype == torch.float32 and solution.error == pytest.approx(game_gap(payoff, *solution.x))
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_sparse_games_stay_sparse(tol):
+    payoff = scipy.sparse.random(1000, 1100, 0.02, "csr", data_rvs=np.random.standard_normal)
+    game = vi.MatrixGame(payoff)
+    assert game_gap(payoff, *vi.solve(game, tol=tol).x) <= tol and game.payoff.is_sparse
+
+
+def test_a_batch_is_its_games_solved_apart():
+    payoff = randn(3, 4, 6, 5) * torch.logspace(-2, 2, 4)[:, None, None]
+    payoff[0, 0] = 0
+    game = vi.MatrixGame(payoff)
+    solution = vi.solve(game, tol=1e-7)
+    assert solution.errors.shape == game.value().shape == (3, 4) and solution.error == solution.errors.max() <= 1e-7
+    for index in np.ndindex(3, 4):
+        assert game_gap(payoff[index], *(x[index] for x in solution.x)) == pytest.approx(
+            solution.errors[index], abs=1e-12
+        )
+        torch.testing.assert_close(
+            solution.x[0][index], vi.solve(vi.MatrixGame(payoff[index]), tol=1e-7).x[0], atol=1e-5, rtol=0
+        )
+
+
+def test_a_solved_game_takes_no_steps():
+    game = vi.MatrixGame(randn(5, 5))
+    vi.solve(game)
+    assert vi.solve(game).steps == 0

@@ -1,0 +1,99 @@
+import math
+import subprocess
+import sys
+
+import problems
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchvi as vi
+from tests.helpers import point, rotation, run
+from tests.optim.methods import ALL, build, each, saddle, train
+
+
+def read(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+def test_through_solve(tmp_path):
+    with vi.Monitor(tmp_path, every=5) as monitor:
+        solution = vi.solve(problems.cournot(), monitor=monitor)
+    curves = read(tmp_path)
+    assert {"field_norm/firm_3", "loss/firm_5", "step/lipschitz", "work/backtracks"} <= set(curves)
+    assert list(curves["error/residual"]) == [*range(0, solution.steps, 5), solution.steps]
+    assert curves["error/log10_residual"][solution.steps] == pytest.approx(math.log10(solution.error))
+    assert (
+        curves["work/evaluations"][solution.steps] == solution.evaluations == vi.solve(problems.cournot()).evaluations
+    )
+
+
+def test_through_the_matrix_path(tmp_path):
+    with vi.Monitor(tmp_path) as monitor:
+        solution = vi.solve(vi.MatrixGame([[3, 0], [0, 2]]), monitor=monitor)
+    curves = read(tmp_path)
+    assert curves["loss/value"][solution.steps] == pytest.approx(1.2)
+    assert curves["error/strong_gap"][0] == 0.5 and curves["field_norm/row"][0] == pytest.approx(math.hypot(1.5, 1))
+
+
+def test_attached_values_are_those_at_the_start_of_the_step(tmp_path):
+    op = vi.Saddle(torch.mul, 3.0, 4.0)
+    optimizer = vi.optim.Extragradient(op, lr=0.5)
+    with vi.Monitor(tmp_path) as monitor:
+        monitor.attach(optimizer, error=lambda: 7.0)
+        run(optimizer, op, 1)
+    run(optimizer, op, 1)
+    expected = {
+        "field_norm/x": 4,
+        "field_norm/y": 3,
+        "error/residual": 5,
+        "loss/saddle": 12,
+        "work/evaluations": 2,
+        "step/lr/x": 0.5,
+        "error/custom": 7,
+    }
+    assert {tag: read(tmp_path)[tag] for tag in expected} == {tag: {1: value} for tag, value in expected.items()}
+
+
+@each(ALL)
+def test_watching_changes_nothing(name, tmp_path):
+    watched, unwatched = saddle(), saddle()
+    optimizer = build(name, watched)
+    with vi.Monitor(tmp_path, every=2).attach(optimizer):
+        train(optimizer, watched, range(5))
+    train(build(name, unwatched), unwatched, range(5))
+    assert torch.equal(point(watched), point(unwatched)) and list(read(tmp_path)["field_norm/y"]) == [2, 4]
+
+
+def test_skipped_steps_do_no_tensor_work(tmp_path):
+    def operations(attach):
+        op = rotation()
+        optimizer = vi.optim.Extragradient(op, lr=0.1)
+        if attach:
+            vi.Monitor(tmp_path, every=100).attach(optimizer)
+        with torch.profiler.profile() as profile:
+            run(optimizer, op, 3)
+        return len(profile.events())
+
+    assert operations(True) == operations(False)
+
+
+def test_a_torch_optimizer_and_a_users_writer(tmp_path):
+    from torch.utils.tensorboard import SummaryWriter
+
+    p = torch.ones(4, requires_grad=True)
+    optimizer = torch.optim.SGD([p], lr=0.1)
+    with SummaryWriter(tmp_path) as writer:
+        with vi.Monitor(writer).attach(optimizer) as monitor:
+            p.sum().backward()
+            optimizer.step()
+            monitor.log("picture", torch.zeros(1, 2, 2), 1)
+        writer.add_scalar("still_open", 1, 1)
+    assert read(tmp_path)["field_norm/group_0"] == {1: 2} and "still_open" in read(tmp_path)
+    assert EventAccumulator(str(tmp_path)).Reload().Tags()["images"] == ["picture"]
+
+
+def test_importing_torchvi_imports_no_extras():
+    code = "import sys, torchvi; print({'tensorboard', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
