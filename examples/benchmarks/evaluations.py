@@ -1,0 +1,81 @@
+"""Field evaluations to reach 1e-8: ``solve``'s default, ``GoldenRatio``, and extragradient at its best fixed step."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from timing import row
+
+import torchvi as vi
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import problems  # noqa: E402
+
+TOL, BUDGET = 1e-8, 40_000
+Make = Callable[[], vi.Operator]
+
+
+def error(op: vi.Operator, criterion: str) -> float:
+    return getattr(vi.criteria, criterion)(op)
+
+
+def count(make: Make, optimizer_for: Callable[[vi.Operator], object], criterion: str, budget: float) -> float:
+    """The optimizer's own evaluations: measuring the error, after every step, is not charged to it."""
+    op = make()
+    optimizer = optimizer_for(op)
+    try:
+        while optimizer.stats["evaluations"] < budget:
+            optimizer.step(op.closure())
+            if (found := error(op, criterion)) <= TOL:
+                return optimizer.stats["evaluations"]
+            if not found < 1e30:
+                break
+    except vi.NonFiniteError:
+        pass
+    return math.inf
+
+
+def best_fixed_step(make: Make, criterion: str, centre: float) -> tuple[float, float]:
+    """Search steps a factor 2 apart from the longest down, then twice more finely around the best."""
+    best = (math.inf, centre)
+    for ratio, width in ((2.0, 4), (2 ** (1 / 4), 3), (2 ** (1 / 16), 3)):
+        for lr in [best[1] * ratio**k for k in range(width, -width - 1, -1)]:
+            found = count(make, lambda op, lr=lr: vi.optim.Extragradient(op, lr), criterion, min(best[0], BUDGET))
+            best = min(best, (found, lr)) if found < math.inf else best
+    return best
+
+
+def affine(symmetric: float, skew: float) -> vi.Field:
+    torch.manual_seed(0)
+    a, b, c = (torch.randn(shape, dtype=torch.float64) for shape in ((50, 50), (50, 50), (50,)))
+    matrix = symmetric * a @ a.T / 50 + skew * (b - b.T) / 10
+    return vi.Field(lambda x: matrix @ x + c, torch.zeros_like(c), vi.Box(-1, 1))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--network", type=Path, help="the Sioux Falls network, in the format of problems.RoadNetwork")
+    network = parser.parse_args().network
+    cases: dict[str, tuple[Make, float]] = {
+        "Cournot": (problems.cournot, 0.5),
+        "river basin": (problems.river_basin, 0.1),
+        "box QP, n = 50": (lambda: affine(1, 0), 0.25),
+        "skew field on a box, n = 50": (lambda: affine(0, 1), 0.25),
+    }
+    if network:
+        cases["Sioux Falls"] = (problems.RoadNetwork(network).operator, 1.0)
+    row("problem", "solve", "GoldenRatio", "best extragradient", "its step")
+    for name, (make, centre) in cases.items():
+        solution = vi.solve(op := make(), tol=TOL)
+        assert error(op, solution.criterion) <= TOL
+        golden = count(make, vi.optim.GoldenRatio, solution.criterion, BUDGET)
+        row(name, solution.evaluations, golden, *best_fixed_step(make, solution.criterion, centre))
+
+
+if __name__ == "__main__":
+    main()
