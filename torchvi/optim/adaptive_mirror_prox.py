@@ -128,7 +128,10 @@ class AdaptiveMirrorProx(Optimizer):
         return self._settings["eps"] / 2 + self._settings["delta"]
 
     def _first_guess(self, search: Search, evaluate: Evaluator, lr: float) -> float:
-        """The field's slope over a short move, which cannot exceed its Lipschitz constant."""
+        """A little under the field's slope over a short move, which cannot exceed its Lipschitz constant.
+
+        At the constant itself the test passes with equality, and on g(x) = x or a rotation x would never get closer.
+        """
         search.read()
         natural = min(max(search.force / max(search.size, 1.0), 1 / _RANGE), math.sqrt(_RANGE)) * lr
         if search.force == 0:
@@ -136,7 +139,7 @@ class AdaptiveMirrorProx(Optimizer):
         search.extrapolate(natural / max(1e-3, math.sqrt(search.eps)))
         evaluate()
         slope = search.slope()
-        return slope if 0 < slope < math.inf else natural
+        return slope / math.sqrt(2) if 0 < slope < math.inf else natural
 
     def _is_rounding(self, search: Search, trial: Trial) -> bool:
         """Whether the test compared rounding errors. Then it may not push L above values that real tests needed."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import torch
 
 from .core.adam import AdamBase, split_by_prox
@@ -21,8 +23,8 @@ class OptimisticAdam(AdamBase):
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        for group in self._groups():
-            for part, clamps in split_by_prox(group):
+        for piece in chain.from_iterable(group.pieces() for group in self._groups()):
+            for part, clamps in split_by_prox(piece):
                 grads, directions = self._penalized_grads(part), part.buffers(self.state, "direction")
                 self._shrink(part)
                 if clamps:

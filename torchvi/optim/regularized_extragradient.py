@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._inputs import choice, number
@@ -77,11 +76,10 @@ class RegularizedExtragradient(Extrapolating):
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
         grads, alpha = group.grads(), group.sign * self._run["alpha"]
-        g, point = group.local(grads), group.local(group.params)
         if self._settings["stabilizer"] == "tikhonov":
-            torch._foreach_add_(g, point, alpha=alpha)
+            grads = group.plus(grads, group.params, alpha)
         elif origin is not None:
-            torch._foreach_add_(g, torch._foreach_sub(group.local(origin), point), alpha=-2 * alpha)
+            grads = group.plus(grads, group.plus(origin, group.params, -1), -2 * alpha)
         group.descend(grads, group.lr * (self._run["steps"] + 1) ** -self._settings["lr_decay"], origin)
 
     def _after_step(self) -> None:

@@ -14,7 +14,7 @@ from ..operators.base import as_field
 from ..operators.call import Call
 from .jacobian import jacobian
 
-_NEWTON_STEPS = 6
+_PLAIN_STEPS, _DAMPED_STEPS = 6, 30
 
 
 class Batch:
@@ -55,25 +55,30 @@ class Batch:
     def error(self, x: Tensor, g: Tensor) -> Tensor:
         return self.flat(self.block.residual(self.shaped(x), self.shaped(g))).norm(dim=1, keepdim=True)
 
-    def newton_point(self, x: Tensor, step: Tensor, wanted: Tensor) -> Tensor:
-        """For the ``wanted`` rows, Newton's attempt on the field linearized at ``x``. It may be a bad one."""
+    def newton_point(self, x: Tensor, step: Tensor, wanted: Tensor, damped: bool) -> Tensor:
+        """For the ``wanted`` rows, Newton's attempt on the field linearized at ``x``. It may be a bad one.
+
+        Plain steps are quickest. ``damped`` ones survive the singular systems of a wrongly guessed support.
+        """
         with torch.enable_grad():
             start = x.clone().requires_grad_()
             g = self.differentiable_field(start)
             slope = jacobian(g, [start])
         g, identity = g.detach(), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         forward_step, x, start = identity - step[..., None] * slope, x.clone(), x
-        for attempt in range(_NEWTON_STEPS + 1):
+        steps = _DAMPED_STEPS if damped else _PLAIN_STEPS
+        for attempt in range(steps + 1):
             with torch.enable_grad():
                 z = (x - step * (g + ((x - start)[:, None] @ slope.mT)[:, 0])).requires_grad_()
                 image = self.prox(z, torch.zeros_like(z), step, euclidean=True)
             miss = x - image.detach()
             rows = (wanted[:, 0] & (miss.norm(dim=1) > 64 * self.eps * z.norm(dim=1))).nonzero()[:, 0]
-            if attempt == _NEWTON_STEPS or not len(rows):
+            if attempt == steps or not len(rows):
                 break
             if self.block.set._separable:
                 chained = torch.autograd.grad(image, z, torch.ones_like(z))[0][rows, :, None] * forward_step[rows]
             else:
                 chained = jacobian(image, [z])[rows] @ forward_step[rows]
-            x[rows] -= torch.linalg.solve_ex(identity - chained, miss[rows]).result.nan_to_num(0, 0, 0)
+            damping = 10 * damped * (miss.norm(dim=1) / x.norm(dim=1).clamp(min=1))[rows, None, None]
+            x[rows] -= torch.linalg.solve_ex((1 + damping) * identity - chained, miss[rows]).result.nan_to_num(0, 0, 0)
         return image.detach()

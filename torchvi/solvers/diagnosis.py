@@ -27,8 +27,8 @@ _ADVICE = {
     ),
     "stalled": (
         "it stalled. The iterates may be cycling because the field is not monotone, the problem may have no "
-        "solution, or the field may be discontinuous or badly scaled. Rescale the variables, or add a regularizing "
-        "term; with your own optimizer, change lr."
+        "solution, or the field may be discontinuous, random or badly scaled. Rescale the variables, or add a "
+        "regularizing term; with your own optimizer, change lr."
     ),
     "selection": (
         "the regularization path did not settle, so the point may not be the one selected. Use float64, and check that "

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..optim.core.evaluator import non_finite_field
+from .balance import Balanced, rebalance
 from .methods import Planned
 from .mirror_prox import RestartedMirrorProx
 from .path import Path
@@ -19,35 +20,46 @@ _NEWTON_STEPS = 400
 
 
 class General(Planned):
-    """Restarted adaptive mirror-prox. A small problem that is slow to yield to it gets one try at Newton's method."""
+    """Restarted adaptive mirror-prox, with two aids against bad scaling.
+
+    At intervals that grow, the players' step sizes are balanced against each other. And a small problem that is slow to
+    yield gets one try at Newton's method.
+    """
 
     self_limiting = False
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
-        self._start(problem.space.read())
+        self._exponents, self._units = [0] * len(problem.space.variables), problem.space.read().new_ones(())
+        self._method = RestartedMirrorProx(OneRow(problem), problem.space.read()[None], tol)
+        self.error = self.best_error = float(self._method.error)
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
         self.plan = self._plan()
 
-    def _start(self, x: Tensor) -> None:
-        self._method = RestartedMirrorProx(OneRow(self.problem), x[None], self.tol)
-        self.error = self.best_error = float(self._method.error)
-
     def _plan(self) -> Iterator[None]:
-        for _ in range(_STEPS_BEFORE_NEWTON):
-            self._mirror_prox()
-            yield
-        if len(self.best()) <= _NEWTON_SIZE and not self.problem.noisy:
-            for _ in zip(range(_NEWTON_STEPS), self._newton()):
-                yield
+        steps, length, newton = 0, 32, len(self.best()) <= _NEWTON_SIZE and not self.problem.noisy
         while True:
-            self._mirror_prox()
-            yield
+            x, g = self.latest(), self.latest_field()
+            for _ in range(length):
+                self._method.step()
+                self.error, self.best_error = float(self._method.error), float(self._method.best_error)
+                yield
+            steps, length, split = steps + length, length * 5 // 4, self.problem.space.split
+            exponents = rebalance(self._exponents, split(self.latest() - x), split(self.latest_field() - g))
+            if exponents != self._exponents:
+                self._exponents = exponents
+                self._start_from(self.best())
+            if newton and steps >= _STEPS_BEFORE_NEWTON:
+                newton = False
+                for _ in zip(range(_NEWTON_STEPS), self._newton()):
+                    yield
 
-    def _mirror_prox(self) -> None:
-        self._method.step()
-        self.error, self.best_error = float(self._method.error), float(self._method.best_error)
+    def _start_from(self, x: Tensor) -> None:
+        old, rows = self._method, Balanced(self.problem, self._exponents)
+        self._method, self._units = RestartedMirrorProx(rows, (x / rows.units)[None], self.tol), rows.units
+        self._method.backtracks, self._method.restarts = old.backtracks, old.restarts + 1
+        self.error = self.best_error = float(self._method.error)
 
     def _newton(self) -> Iterator[None]:
         """Follow the regularization path from the best point to the nearest solution, whatever the scaling."""
@@ -57,20 +69,18 @@ class General(Planned):
         alpha = path.scale
         while alpha > space.eps * path.scale and (yield from path.go_to(alpha, newton_only=True)):
             if problem.error(path.x) < 0.5 * self.best_error:
-                old = self._method
-                self._start(path.x)
-                self._method.backtracks, self._method.restarts = old.backtracks, old.restarts + 1
+                self._start_from(path.x)
             alpha /= 10
             yield
 
     def best(self) -> Tensor:
-        return self._method.best.x[0]
+        return self._method.best.x[0] * self._units
 
     def latest(self) -> Tensor:
-        return self._method.point.x[0]
+        return self._method.point.x[0] * self._units
 
     def latest_field(self) -> Tensor:
-        return self._method.point.g[0]
+        return self._method.point.g[0] / self._units
 
     def stats(self) -> dict[str, float]:
         method = self._method

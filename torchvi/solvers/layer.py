@@ -19,7 +19,7 @@ from ..domains.regularizers import Regularizer
 from .batch import Batch
 from .implicit import FixedPoint, is_small, name_rows, reaches_other_leaves
 from .mirror_prox import RestartedMirrorProx
-from .run import PATIENCE, PROGRESS
+from .stall import PATIENCE, PROGRESS
 
 
 class EquilibriumLayer(nn.Module):
@@ -80,7 +80,8 @@ class EquilibriumLayer(nn.Module):
         if self.tol is None:
             size = torch.cat(method.point, 1).abs().amax(1, keepdim=True).clamp(min=1)
             method.tol = size * (1e-10 if x.dtype == torch.float64 else max(1e-5, 8 * rows.eps))
-        mark, marked, newton_due = method.best_error, 0, max(4, x.shape[1] // 4)
+        mark, marked = method.best_error, 0
+        newton_due = first_due = max(4, x.shape[1] // 4)
         while (failed := method.best_error > method.tol).any():
             if method.steps >= self.max_steps or method.steps - marked > max(PATIENCE, 2 * marked):
                 warnings.warn(
@@ -96,7 +97,7 @@ class EquilibriumLayer(nn.Module):
             if method.steps == newton_due and is_small(x):
                 newton_due *= 2
                 with suppress(RuntimeError):  # fn may have no derivative, which the forward pass does not need
-                    method.offer(rows.newton_point(method.best.x, method.step_size, failed))
+                    method.offer(rows.newton_point(method.best.x, method.step_size, failed, method.steps > first_due))
             if (progress := method.best_error < PROGRESS * mark).any():
                 mark, marked = torch.where(progress, method.best_error, mark), method.steps
         return method

@@ -130,10 +130,11 @@ class Path:
                     self.problem.evaluations += 1
                     with Call(exact=True, differentiable=True):
                         self._jacobian = jacobian(space.flatten(self.problem.op._field())[None], space.variables)[0]
-                z = z.detach().requires_grad_()
+                z, g = z.detach().requires_grad_(), g.detach().requires_grad_()
                 point = self.stabilizer.point(z, step)
-                linear = self.stabilizer.equations(z, point, g + self._jacobian @ (point - x), alpha, step)
-                matrix = jacobian(linear[None], [z])[0]
+                equations = self.stabilizer.equations(z, point, g, alpha, step)
+                by_z, by_g = jacobian(equations[None], [z, g], vectorize=True)[0].chunk(2, 1)
+                matrix = by_z + by_g @ self._jacobian @ jacobian(point[None], [z], vectorize=True)[0]
         except RuntimeError:
             return None
         direction = torch.linalg.solve_ex(matrix, values).result

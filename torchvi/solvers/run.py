@@ -14,14 +14,13 @@ from .._errors import ConvergenceWarning
 from .._inputs import count, number
 from .._sharding import whole
 from ..monitor import Monitor, loss_values
-from .diagnosis import diagnose, explain, rounding_floor
+from .diagnosis import diagnose, explain
 from .methods import Method
 from .problem import Problem, default_tol
 from .solution import Solution
+from .stall import StallWatch
 
 _DEFAULT_MAX_STEPS = 100_000
-PATIENCE = 1000  # a run stalls after this many steps without progress, or twice as many as it had taken
-PROGRESS = 0.999
 _HISTORY = 256
 _BAR_DELAY = 2.0  # seconds
 
@@ -53,8 +52,7 @@ class Run:
 
     def drive(self, method: Method) -> str:
         """Step until there is a reason to stop, and return it. Even an exception leaves the best point."""
-        first = mark = method.best_error
-        marked = self.steps
+        watch = StallWatch(method, self.steps)
         try:
             self._report(method)
             while (status := self._limit(method)) is None and method.best_error > self.tol:
@@ -63,12 +61,7 @@ class Run:
                 if self.steps < 50 or self.steps % 10 == 0 or self._is_recorded() or self._limit(method):
                     method.measure()
                 self._report(method)
-                if method.best_error < PROGRESS * mark:
-                    mark, marked = method.best_error, self.steps
-                elif method.error > 1e30 * first:
-                    method.ended = "diverged"
-                elif not method.self_limiting and self._has_stalled(method, marked):
-                    method.ended = "stalled"
+                method.ended = method.ended or watch.verdict(self.steps)
             method.measure()
             travelled = float(method.latest().norm()) > 100 * max(self._start_size, 1.0)
         finally:
@@ -102,12 +95,6 @@ class Run:
             regularization=regularization,
             history=[entry for entry in self._history if entry[0] < self.steps] + [(self.steps, error)],
         )
-
-    def _has_stalled(self, method: Method, marked: int) -> bool:
-        """``marked`` is the last step that made progress. At the level of rounding, there is less point in waiting."""
-        if self.steps - marked == PATIENCE // 5:
-            return method.best_error <= rounding_floor(self.problem, method.best())
-        return self.steps - marked > max(PATIENCE, 2 * marked)
 
     def _limit(self, method: Method) -> str | None:
         unlimited = method.self_limiting or self.max_seconds < math.inf

@@ -75,11 +75,10 @@ class AdamBase(Optimizer):
             adam(*lists, foreach=options["foreach"], fused=False, **shared)
 
     def _penalized_grads(self, group: Group) -> list[Tensor]:
-        """Add coupled weight decay to the gradients, in place, at the point where they were evaluated."""
+        """The gradients plus coupled weight decay, at the point where they were evaluated."""
         grads, decay = group.grads(), group.options["weight_decay"]
-        if decay and not group.options["decoupled_weight_decay"]:
-            torch._foreach_add_(group.local(grads), group.local(group.params), alpha=group.sign * decay)
-        return grads
+        coupled = decay and not group.options["decoupled_weight_decay"]
+        return group.plus(grads, group.params, group.sign * decay) if coupled else grads
 
     def _shrink(self, group: Group) -> None:
         """Apply decoupled weight decay."""

@@ -85,6 +85,10 @@ class Group:
         if targets:
             torch._foreach_copy_(self.local(targets), self.local(sources))
 
+    def plus(self, tensors: list[Tensor], others: list[Tensor], factor: float) -> list[Tensor]:
+        """New tensors, ``tensors + factor * others``. Gradients may be the user's own, and are never changed."""
+        return list(torch._foreach_add(tensors, others, alpha=factor))
+
     def descend(self, grads: list[Tensor], step: float, origin: list[Tensor] | None = None) -> None:
         """params = prox(origin, step * sign * grads). ``origin`` is by default where the parameters are."""
         params, sources = self.params, self.params if origin is None else origin

@@ -17,7 +17,11 @@ class Draws:
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cpu, self._python = torch.get_rng_state(), random.getstate()
         self._numpy: Any = np.random.get_state(legacy=False)
-        self._devices = {device: torch.get_device_module(device).get_rng_state(device) for device in devices}
+        self._devices = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in devices
+            if hasattr(getattr(torch, device.type, None), "get_rng_state")
+        }
 
     def restore(self, other: Draws | None) -> None:
         """NumPy's generator is slow to set, so it is left alone if ``other`` shows it to be unused."""

@@ -65,7 +65,7 @@ class MatrixMethod(Planned):
     def _plan(self) -> Iterator[None]:
         budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n)
         likely = 3 * (self.scale / max(self.tol, 1e-300)).sqrt()  # first-order steps, as measured on random games
-        for game in self._unfinished(self.tol if self.sparse else torch.where(likely < budget, self.tol, math.inf)):
+        for game in ((self.gaps > self.tol) & ((likely < budget) | self.sparse)).nonzero()[:, 0]:
             yield from self._first_order(game, budget)
         if not self.sparse:
             for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
@@ -143,7 +143,7 @@ class MatrixMethod(Planned):
             self.problem.evaluations += 4
             bound = method.gap()
             close = bound * self.scale[games] <= 100 * self.tol
-            for purified in (False, True) if close.any() else (False,) if len(games) == 1 else ():
+            for purified in (True, False) if close.any() else (False,) if len(games) == 1 else ():
                 x, y = method.strategies(purified)
                 self._offer(games, *((y, x) if flip else (x, y)))
             going = (self.gaps[games] > self.tol) & (bound > 0.01 * torch.finfo(bound.dtype).eps)
