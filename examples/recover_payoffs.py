@@ -1,0 +1,43 @@
+"""Recover a zero-sum game's payoffs from play, by gradient descent through its equilibrium.
+
+The players are noisy (a logit equilibrium), and are observed under many known bonuses for their actions.
+"""
+
+import torch
+from plots import panels, save
+from torch import Tensor
+
+import torchvi as vi
+
+
+def field(play: Tensor, payoff: Tensor, bonus: Tensor) -> Tensor:
+    row, column = play.unbind(1)
+    return torch.stack([-column @ payoff.T, row @ payoff], 1) - bonus + play.log()
+
+
+torch.manual_seed(0)
+truth, bonuses = torch.randn(3, 3, dtype=torch.float64), torch.randn(32, 2, 3, dtype=torch.float64)
+truth -= truth.mean()  # a constant added to all payoffs changes nobody's play
+layer, uniform = vi.EquilibriumLayer(field, vi.Simplex(geometry="entropy")), torch.full_like(bonuses, 1 / 3)
+observed = layer(uniform, truth, bonuses)
+
+payoff = torch.zeros_like(truth, requires_grad=True)
+optimizer = torch.optim.LBFGS([payoff], max_iter=50, line_search_fn="strong_wolfe")
+
+
+def closure() -> Tensor:
+    optimizer.zero_grad()
+    loss = -(observed * layer(uniform, payoff, bonuses).log()).sum()
+    loss.backward()
+    return loss
+
+
+optimizer.step(closure)
+found = payoff.detach()
+print(f"largest error in a payoff: {(found - truth).abs().max():.1e}")
+
+figure, axes = panels()
+axes.axline((0, 0), slope=1, color="grey")
+axes.plot(truth.flatten(), found.flatten(), "o")
+axes.set(xlabel="true payoff", ylabel="recovered payoff")
+save(figure, "recover_payoffs")
