@@ -79,6 +79,7 @@ def main(rank, folder, kind):
             torch.testing.assert_close(
                 together, alone, atol=1e-8, rtol=1e-7, msg=lambda text, c=(name, form): f"{c}: {text}"
             )
+    dist.barrier()
     dist.destroy_process_group()
 
 

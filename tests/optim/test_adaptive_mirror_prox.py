@@ -186,7 +186,7 @@ def test_the_first_guess_is_the_slope(scale):
     op = vi.Field(lambda v: scale * torch.stack([v[1], -v[0]]), [1.0, 1.0])
     optimizer = AdaptiveMirrorProx(op)
     run(optimizer, op, 1)
-    assert scale * 0.999 <= optimizer.stats["lipschitz"] <= scale * 2.001
+    assert scale < optimizer.stats["lipschitz"] < 2 * scale and run(optimizer, op, 150).norm() < 1e-8
 
 
 def test_large_and_small_tensors_give_the_same_sums():

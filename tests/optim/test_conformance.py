@@ -396,3 +396,10 @@ def test_mixed_dtypes_and_memory_layouts(name, dtype):
         atol=2e-2 if dtype == torch.bfloat16 else 1e-5,
         rtol=0,
     )
+
+
+@each(PLAIN)
+def test_the_users_gradient_tensors_are_not_changed(name):
+    p, grad = torch.ones(3, requires_grad=True), torch.ones(3)
+    build(name, [p]).step(lambda: setattr(p, "grad", grad))
+    assert grad.tolist() == [1, 1, 1]

@@ -56,12 +56,14 @@ def test_the_fields_parameters_and_the_domains_tensors():
 
 
 def test_a_games_value_has_gradient_row_times_column():
-    payoff = randn(3, 4, 4).requires_grad_()
+    payoff = randn(64, 6, 6).requires_grad_()
 
     def field(z, a):
         return torch.stack([-(a @ z[:, 1, :, None])[..., 0], (z[:, :1] @ a)[:, 0]], 1)
 
-    row, column = vi.EquilibriumLayer(field, vi.Simplex())(torch.ones(3, 2, 4).double(), payoff).unbind(1)
+    row, column = vi.EquilibriumLayer(field, vi.Simplex(), max_steps=500)(torch.ones(64, 2, 6).double(), payoff).unbind(
+        1
+    )
     torch.einsum("bi,bij,bj->", row, payoff, column).backward()
     row, column = vi.solve(vi.MatrixGame(payoff), tol=1e-11).x
     torch.testing.assert_close(payoff.grad, row[:, :, None] * column[:, None])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchvi as vi
-from tests.helpers import game_gap, point, randn, rotation, skew, tensor
+from tests.helpers import game_gap, line, point, randn, rotation, skew, tensor
 
 
 @pytest.mark.parametrize("form", ["matrix", "saddle"])
@@ -184,3 +184,18 @@ def test_bad_input():
             call()
     with pytest.raises(vi.NonFiniteError, match="starting point"):
         vi.solve(problems.cournot(0.0))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_players_of_different_scales_are_balanced(scale):
+    matrix, target = randn(50, 400), randn(400)
+    op = vi.Lagrangian(vi.Field(lambda x: x - target, np.zeros(400)), equalities=lambda x: scale * matrix @ x)
+    solution = vi.solve(op, max_steps=1000)
+    torch.testing.assert_close(solution.x[0], target - torch.linalg.pinv(matrix) @ matrix @ target, atol=1e-6, rtol=0)
+
+
+def test_a_lucky_early_point_does_not_end_a_run_that_is_improving():
+    op = line()
+    assert vi.solve(op, vi.optim.RegularizedExtragradient(op, 0.2), tol=1e-2).x[0].tolist() == pytest.approx(
+        [1, 1], abs=0.01
+    )

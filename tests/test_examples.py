@@ -1,0 +1,81 @@
+"""The examples run, and print the known answers."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.optim.test_distributed import LOOPBACK
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+TINY = r"\d\.\de-(0[5-9]|1\d)"
+CASES = {
+    "quickstart": r"converged=True[\s\S]*\[0.25 0.5  0.25\]",
+    "spiral": r"distance 3.946[\s\S]*distance 0.254",
+    "cournot": r"outputs: +\[36.932511, 41.818142",
+    "noise_floor": r"BiasNoise\(1e-05\): floor 1.0e-05",
+    "braess": r"time 1.5000\n.*time 2.0000",
+    "river_basin": r"multipliers \[0.5744 0. +\]",
+    "nash_averaging": r"scissors again +weight 0.1667",
+    "robust_regression": rf"CVXPY's value differs by {TINY}",
+    "recover_payoffs": rf"error in a payoff: {TINY}",
+    "learn_toll": r"travel time 1.5000",
+    "papers/mirror_prox": r"Hölder 0.0.*exponent 2.0",
+    "papers/lecture --size 1000": r"1e-10 +\d\d \d\.\de-1\d \d\.\de-02",
+    "papers/gap_descent --seeds 1 --eps 50": r"power 3.0, stopping at mu <= 0.01, .*\[\d\d\d\]",
+    "papers/regularization --steps 500": r"coupled 2.5, -0.5; tikhonov 0.9",
+}
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        name, *arguments = command.split()
+        path = EXAMPLES / f"{name}.py"
+        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.setattr(sys, "argv", [str(path), *arguments])
+        runpy.run_path(str(path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("command", CASES)
+def test_example(command, run_example):
+    if "CVXPY" in CASES[command]:
+        pytest.importorskip("cvxpy")
+    assert re.search(CASES[command], run_example(command))
+    assert list(Path("runs").glob("*.png"))
+
+
+@pytest.mark.parametrize("name", ["ring", "digits"])
+def test_gans_train_and_resume(name, run_example):
+    run_example(f"gans/{name} --evaluations 40")
+    assert "resuming after 40 evaluations" in run_example(f"gans/{name} --evaluations 60 --resume")
+    assert (Path("runs") / name / "samples.png").exists() and list((Path("runs") / name).glob("events.*"))
+
+
+def test_every_method_of_the_study_gets_its_budget(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "gans")
+    import ring
+    import training
+
+    for method in training.METHODS:
+        trainer = training.train(ring.make_task, training.Recipe(method, 1e-3, 20, 0.1), seed=0)
+        assert 20 <= trainer.evaluations < 30 and 0 <= trainer.report(ring.score)["good"] <= 1
+
+
+@pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+def test_torchrun(flags, tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    rendezvous = ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]
+    environment = os.environ | LOOPBACK | {"PYTHONPATH": str(EXAMPLES.parent)}
+    command = [*launcher, *rendezvous, str(EXAMPLES / "distributed.py"), *flags]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=240)
+    assert "generated mean 2.0, -1.0" in output

@@ -1,0 +1,32 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["domains", "operators", "criteria", "optim", "monitor", "solvers"]
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "torchvi").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torchvi").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
+                target = node.module.split(".")[0]
+                assert target not in LAYERS or LAYERS.index(target) < LAYERS.index(parts[0]), (path, target)
+
+
+def test_a_wheel_runs_the_quickstart_from_another_folder(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torchvi", source / "torchvi")
+    for name in ("setup.py", "setup.cfg", "README.md"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.check_call([*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source])
+    subprocess.check_call([*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl")])
+    code = (ROOT / "examples" / "quickstart.py").read_text(encoding="utf-8") + "\nprint(vi.__file__)"
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    assert "converged=True" in output and str(site) in output and (site / "torchvi" / "py.typed").exists()
