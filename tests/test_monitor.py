@@ -97,3 +97,11 @@ def test_a_torch_optimizer_and_a_users_writer(tmp_path):
 def test_importing_torchvi_imports_no_extras():
     code = "import sys, torchvi; print({'tensorboard', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_losses_are_those_of_the_iterate_not_of_a_rejected_trial(tmp_path):
+    with vi.Monitor(tmp_path) as monitor:
+        vi.solve(vi.Game(lambda x: [x**4], [3.0]), monitor=monitor)
+    curves = read(tmp_path)
+    for step, loss in curves["loss/player_0"].items():
+        assert curves["field_norm/player_0"][step] == pytest.approx(4 * loss**0.75, rel=1e-4)

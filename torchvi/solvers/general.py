@@ -40,13 +40,13 @@ class General(Planned):
     def _plan(self) -> Iterator[None]:
         steps, length, newton = 0, 32, len(self.best()) <= _NEWTON_SIZE and not self.problem.noisy
         while True:
-            x, g = self.latest(), self.latest_field()
+            x, g = self.latest(), self._latest_field()
             for _ in range(length):
                 self._method.step()
                 self.error, self.best_error = float(self._method.error), float(self._method.best_error)
                 yield
             steps, length, split = steps + length, length * 5 // 4, self.problem.space.split
-            exponents = rebalance(self._exponents, split(self.latest() - x), split(self.latest_field() - g))
+            exponents = rebalance(self._exponents, split(self.latest() - x), split(self._latest_field() - g))
             if exponents != self._exponents:
                 self._exponents = exponents
                 self._start_from(self.best())
@@ -79,7 +79,7 @@ class General(Planned):
     def latest(self) -> Tensor:
         return self._method.point.x[0] * self._units
 
-    def latest_field(self) -> Tensor:
+    def _latest_field(self) -> Tensor:
         return self._method.point.g[0] / self._units
 
     def stats(self) -> dict[str, float]:

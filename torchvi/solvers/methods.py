@@ -40,10 +40,6 @@ class Method(ABC):
         """The flat point that the method has got to, whether or not it is the best."""
         return self.best()
 
-    def latest_field(self) -> Tensor:
-        """The field there, for the monitor."""
-        return self.problem.field(self.latest(), exact=True)
-
 
 class Planned(Method):
     """A method written as a generator, ``plan``, which yields after each step."""
@@ -63,7 +59,8 @@ class Stepping(Method):
     def __init__(self, problem: Problem, optimizer: Any) -> None:
         self.problem, self.optimizer, self._closure = problem, optimizer, problem.op.closure()
         self._best, self._measured = problem.space.read(), True
-        g = problem.field(self._best, exact=True)
+        with problem.op._buffers_kept():
+            g = problem.field(self._best, exact=True)
         if not g.isfinite().all():
             raise non_finite_field("at the starting point")
         self.error = self.best_error = problem.error(self._best, g)
@@ -96,7 +93,8 @@ class Stepping(Method):
 
     def _consider(self) -> float:
         x = self.problem.space.read()
-        error = self.problem.error(x)
+        with self.problem.op._buffers_kept():
+            error = self.problem.error(x)
         if error < self.best_error:
             self._best, self.best_error = x, error
         return error

@@ -127,7 +127,8 @@ class Run:
     def _record(self, monitor: Monitor, method: Method) -> None:
         problem = self.problem
         values = {f"error/{problem.criterion}": method.best_error} if method.best_error < math.inf else {}
-        field = iter(problem.space.split(method.latest_field()))
+        with problem.op._buffers_kept():  # the method's last evaluation may have been at a point that it rejected
+            field = iter(problem.space.split(problem.op._field_at(problem.space, method.latest(), exact=True)))
         for slot in problem.op._slots():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
         monitor._record(
