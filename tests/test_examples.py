@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.optim.test_distributed import LOOPBACK
+from tests.optim.test_distributed import LOOPBACK, needs_fsdp
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 TINY = r"\d\.\de-(0[5-9]|1\d)"
@@ -71,7 +71,7 @@ def test_every_method_of_the_study_gets_its_budget(monkeypatch):
         assert 20 <= trainer.evaluations < 30 and 0 <= trainer.report(ring.score)["good"] <= 1
 
 
-@pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+@pytest.mark.parametrize("flags", [[], pytest.param(["--fsdp"], marks=needs_fsdp)])
 def test_torchrun(flags, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
     rendezvous = ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]

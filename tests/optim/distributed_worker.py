@@ -66,8 +66,11 @@ def main(rank, folder, kind):
     mesh = init_device_mesh("cpu", (2,))
 
     def wrap(module):
-        if kind == "ddp":
-            return nn.parallel.DistributedDataParallel(module)
+        if kind != "fsdp":
+            views = kind == "ddp_views"
+            return nn.parallel.DistributedDataParallel(
+                module, gradient_as_bucket_view=views, find_unused_parameters=views
+            )
         fully_shard(module[0], mesh=mesh)
         return fully_shard(module, mesh=mesh)
 

@@ -4,11 +4,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+needs_fsdp = pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on CPUs")
 
 
-@pytest.mark.parametrize("kind", ["ddp", "fsdp"])
+@pytest.mark.parametrize("kind", ["ddp", "ddp_views", pytest.param("fsdp", marks=needs_fsdp)])
 def test_two_processes_match_one(kind, tmp_path):
     command, logs = [sys.executable, "-m", "tests.optim.distributed_worker"], tmp_path / "output.txt"
     with logs.open("w") as output:

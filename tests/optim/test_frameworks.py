@@ -6,7 +6,7 @@ from torch import nn
 
 import torchvi as vi
 from tests.helpers import point
-from tests.optim.methods import ALL, ONE_EVALUATION, PLAIN, batch, build, each, saddle, train
+from tests.optim.methods import ALL, ONE_EVALUATION, PLAIN, SPLIT, batch, build, each, saddle, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -88,8 +88,7 @@ def gan():
     return vi.Game(losses, {"generator": nn.Linear(3, 3), "critic": vi.Player(network(), vi.Box(-0.5, 0.5))})
 
 
-@each(ALL)
-def test_lightning_manual_gan(name):
+def manual_gan(name, update):
     lightning = pytest.importorskip("lightning")
 
     class Gan(lightning.LightningModule):
@@ -98,14 +97,37 @@ def test_lightning_manual_gan(name):
             self.game, self.automatic_optimization = gan(), False
 
         def training_step(self, real):
-            self.optimizers().step(closure=self.game.closure(real))
+            update(self.optimizers(), self.game.closure(real))
 
         def configure_optimizers(self):
             return build(name, self.game)
 
     fit(module := Gan(), BATCHES)
     train(build(name, expected := gan()), expected, range(4))
-    assert torch.equal(point(module.game), point(expected))
+    return point(module.game), point(expected)
+
+
+@each(ALL)
+def test_lightning_manual_gan(name):
+    assert torch.equal(*manual_gan(name, lambda optimizer, closure: optimizer.step(closure=closure)))
+
+
+@each(SPLIT)
+def test_lightning_manual_gan_in_the_split_form(name):
+    assert torch.equal(*manual_gan(name, lambda opt, closure: (closure(), opt.extrapolation(), closure(), opt.step())))
+
+
+@each(PLAIN)
+def test_lightning_step_without_a_closure_is_right_or_refused(name):
+    def update(optimizer, closure):
+        closure()
+        optimizer.step()
+
+    if name in ONE_EVALUATION:
+        assert torch.equal(*manual_gan(name, update))
+    else:
+        with pytest.raises(ValueError, match="closure is missing"):
+            manual_gan(name, update)
 
 
 @each(PLAIN)

@@ -52,7 +52,7 @@ def test_a_batch_is_its_games_solved_apart():
     assert solution.errors.shape == game.value().shape == (3, 4) and solution.error == solution.errors.max() <= 1e-7
     for index in np.ndindex(3, 4):
         assert game_gap(payoff[index], *(x[index] for x in solution.x)) == pytest.approx(
-            solution.errors[index], abs=1e-12
+            float(solution.errors[index]), abs=1e-12
         )
         torch.testing.assert_close(
             solution.x[0][index], vi.solve(vi.MatrixGame(payoff[index]), tol=1e-7).x[0], atol=1e-5, rtol=0

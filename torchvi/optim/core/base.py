@@ -18,7 +18,7 @@ from ...operators import Operator
 from ...operators.base import visiting
 from . import checkpoint
 from .evaluator import Closure, Evaluator, Overflow
-from .frameworks import refuse_lost_batches
+from .frameworks import check_caller
 from .group import Group
 from .roster import Roster
 
@@ -53,6 +53,7 @@ class Optimizer(torch.optim.Optimizer):
         self._roster, self._noises = Roster(modules), checkpoint.NoiseStates()
         self._scratch: dict[Tensor, dict[str, Any]] = defaultdict(dict)  # like ``state``, but not saved
         self._moved: list[Group] = []  # the groups whose starting point is in the scratch space
+        self._half: dict[str, Any] | None = None  # set between extrapolation() and step()
         self._reset_transients()
         shared = {"maximize": maximize, "domain": domain, "regularizer": regularizer}
         super().__init__(self._roster.expand(params), defaults | shared)
@@ -61,6 +62,16 @@ class Optimizer(torch.optim.Optimizer):
         self._evaluator: Evaluator | None = None
         self._aliases: list[Any] = []
         self._averaging = self._started = self._completed = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning wraps an optimizer in a subclass of it that forwards reads but not writes.
+        wrapped = vars(self).get("_optimizer")
+        object.__setattr__(wrapped if wrapped is not None and name in vars(wrapped) else self, name, value)
+
+    @property
+    def _clears_gradients(self) -> bool:
+        """Whether gradients are cleared before each call of the closure."""
+        return self._reevaluates and self._half is None
 
     @property
     def stats(self) -> dict[str, float]:
@@ -93,7 +104,7 @@ class Optimizer(torch.optim.Optimizer):
     def _take_step(self, closure: Closure | None, scaler: Any) -> Any:
         closure = self._closure(closure)
         if closure is not None:
-            refuse_lost_batches(type(self).__name__, self._reevaluates)
+            check_caller(type(self).__name__, self._clears_gradients)
         with self._transaction(closure, scaler) as evaluate:
             self._step(evaluate)
             self._moved = []

@@ -65,7 +65,7 @@ class Evaluator:
         else:
             self._after = self._after or self._save()
             self._restore(self._before, self._after)
-        if optimizer._reevaluates:
+        if optimizer._clears_gradients:
             optimizer._clear_gradients()
         torch.clear_autocast_cache()
         with torch.enable_grad(), self.call:

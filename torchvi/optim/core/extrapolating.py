@@ -18,8 +18,6 @@ from .replay import restore_buffers, save_buffers
 class Extrapolating(Optimizer):
     """Moves once to look ahead, then again from the start. Methods write ``_move``."""
 
-    _half: dict[str, Any] | None = None  # set between extrapolation() and step()
-
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
         """Step along ``.grad``: from where the parameters are when looking ahead, and then from ``origin``."""
         raise NotImplementedError
