@@ -10,7 +10,7 @@ from training import Recipe, Task, main
 
 IMAGES = torch.tensor(load_digits().images, dtype=torch.float32)[:, None] / 8 - 1
 LATENT = 16
-RECIPE = Recipe("ExtraAdam", lr=3e-3, evaluations=6000, penalty=0.1)
+RECIPE = Recipe("ExtraAdam", lr=1e-2, evaluations=6000, penalty=0.1)
 
 
 def batch(size: int = 64) -> Tensor:

@@ -49,7 +49,7 @@ def run(job: Job, scale: float) -> dict[str, Any]:
     recipe = replace(module.RECIPE, method=method, lr=lr, evaluations=round(scale * EVALUATIONS[data]), **changes)
     trainer = train(make_task, recipe, seed)
     scores = {"last": trainer.report(module.score, averaged=False), "averaged": trainer.report(module.score)}
-    return {"job": job, "scale": scale, "L": getattr(trainer.optimizer, "stats", {}).get("lipschitz")} | scores
+    return {"job": job} | scores
 
 
 def summary(scores: list[dict[str, float]]) -> str:
@@ -80,8 +80,7 @@ def main() -> None:
     for result in map(json.loads, path.read_text().splitlines()):
         rows[tuple(result["job"][:-1])].append(result)
     for key, results in sorted(rows.items()):
-        found = [result["L"] for result in results if result["L"]]
-        print(*key, f"(final L {statistics.median(found):.3g})" if found else "")
+        print(*key)
         for point in ("last", "averaged"):
             print(f"    {point:9}", summary([result[point] for result in results]))
 

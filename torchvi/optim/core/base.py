@@ -145,9 +145,10 @@ class Optimizer(torch.optim.Optimizer):
         """Resume from ``state_dict``. One that is newer or does not fit is refused before anything changes."""
         previous, verified = self.param_groups, {}
 
-        def verify(_: Any, saved: dict[str, Any]) -> None:
+        def verify(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             checkpoint.verify(self, saved)
             verified.update(saved)
+            return saved | {"state": {}}  # torch would share its tensors, and round an average to the parameter's dtype
 
         def unpack(_: Any) -> None:
             checkpoint.unpack(self, verified, previous)

@@ -117,12 +117,12 @@ def unpack(optimizer: Optimizer, saved: dict[str, Any], previous: list[dict[str,
         group.update({term: old[term] for term in _TERMS})
     params = [p for group in optimizer.param_groups for p in group["params"]]
     for i, (p, entry) in enumerate(zip(params, saved["parameters"])):
-        # torch would share tensors with the checkpoint, and round a float32 average to a half-precision parameter.
         for key, value in saved["state"].get(i, {}).items():
             if isinstance(value, Tensor):
                 exact = key == "step" or entry["dtype"] == str(p.dtype)
                 value = value.to(p.device, value.dtype if exact else p.dtype, copy=True)
-                optimizer.state[p][key] = value if key == "step" else shard_like(value, p)
+                value = value if key == "step" else shard_like(value, p)
+            optimizer.state[p][key] = value
     optimizer._settings, optimizer._run = dict(saved["settings"]), copy.deepcopy(saved["run"])
     optimizer._noises.load(saved["noise"])
     optimizer._scratch.clear()
