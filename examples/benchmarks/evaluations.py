@@ -74,7 +74,8 @@ def main() -> None:
         solution = vi.solve(op := make(), tol=TOL)
         assert error(op, solution.criterion) <= TOL
         golden = count(make, vi.optim.GoldenRatio, solution.criterion, BUDGET)
-        row(name, solution.evaluations, golden, *best_fixed_step(make, solution.criterion, centre))
+        fixed, lr = best_fixed_step(make, solution.criterion, centre)
+        row(name, solution.evaluations, golden, *((fixed, lr) if fixed < math.inf else (f"over {BUDGET:,}", "none")))
 
 
 if __name__ == "__main__":

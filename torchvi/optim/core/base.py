@@ -197,7 +197,9 @@ class Optimizer(torch.optim.Optimizer):
     def _groups(self, *, unused: bool = False) -> list[Group]:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
         groups = (
-            group.where([(unused and p.requires_grad) or p.grad is not None for p in group.params])
+            group
+            if group.collected
+            else group.where([(unused and p.requires_grad) or p.grad is not None for p in group.params])
             for group in self._all_groups()
         )
         return [group for group in groups if group.params]
@@ -237,6 +239,7 @@ class Optimizer(torch.optim.Optimizer):
         return [grad for group in self.param_groups for p in group["params"] if (grad := p.grad) is not None]
 
     def _clear_gradients(self) -> None:
+        self._roster.forget()
         for group in self.param_groups:
             for p in group["params"]:
                 p.grad = None
@@ -250,7 +253,6 @@ class Optimizer(torch.optim.Optimizer):
         if self._completed and not self._moved:
             self._aliases = []
         self._started, self._completed = True, False
-        self._roster.forget_state()
         evaluate = self._evaluator = Evaluator(self, closure, scaler)
         run = dict(self._run)
         with torch.no_grad():
@@ -267,5 +269,6 @@ class Optimizer(torch.optim.Optimizer):
                 self._run["skipped"] += 1
             finally:
                 self._evaluator = None
+                self._roster.forget(self.state)
                 torch.clear_autocast_cache()
         self._completed = True

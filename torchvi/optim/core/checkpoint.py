@@ -126,7 +126,7 @@ def unpack(optimizer: Optimizer, saved: dict[str, Any], previous: list[dict[str,
     optimizer._settings, optimizer._run = dict(saved["settings"]), copy.deepcopy(saved["run"])
     optimizer._noises.load(saved["noise"])
     optimizer._scratch.clear()
-    optimizer._roster.forget_state()
+    optimizer._roster.forget(optimizer._scratch)
     optimizer._resume(saved["pending"])
 
 

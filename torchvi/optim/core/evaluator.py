@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -75,7 +76,7 @@ class Evaluator:
 
     def _check(self) -> None:
         optimizer = self.optimizer
-        if {grad.layout for grad in optimizer._gradients()} - {torch.strided}:
+        if any(group.collect() - {torch.strided, None} for group in optimizer._all_groups()):
             raise RuntimeError(
                 f"{type(optimizer).__name__} does not support sparse gradients. Build embeddings with sparse=False, "
                 "or set p.grad = p.grad.to_dense() after backward()."
@@ -108,10 +109,14 @@ class Evaluator:
         if self._before is not None:
             restore_buffers(self.optimizer._roster.modules, self._before[1])
 
+    @cached_property
+    def _devices(self) -> set[torch.device]:
+        return {p.device for group in self.optimizer.param_groups for p in group["params"] if not p.is_cpu}
+
     def _save(self) -> Snapshot:
         optimizer, draws = self.optimizer, None
         if optimizer._reevaluates and not optimizer._settings["resample"]:
-            draws = Draws({p.device for group in optimizer.param_groups for p in group["params"] if not p.is_cpu})
+            draws = Draws(self._devices)
         return draws, save_buffers(optimizer._roster.modules)
 
     def _restore(self, saved: Snapshot, other: Snapshot | None) -> None:

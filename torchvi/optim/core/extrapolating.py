@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -85,20 +86,23 @@ class Extrapolating(Optimizer):
         if self._half is None:
             self._look_ahead(evaluate)
         evaluate(self._anchor(evaluate))
-        groups = self._groups()
-        before, now = ([p for group in listed for p in group.params] for listed in (self._moved, groups))
-        if len(before) != len(now) or not all(map(is_, before, now)):  # some were used at one evaluation only
-            used, moved = set(now), set(before)
-            for group in self._moved:
-                dropped = group.where([p not in used for p in group.params])
-                dropped.copy(dropped.params, self._start(dropped))
-            for group in groups:
-                new = group.where([p not in moved for p in group.params])
-                new.copy(self._start(new), new.params)
-        else:
-            groups = self._moved
-        for group in reversed(groups):  # the last to move are still in the cache
+        for group in reversed(self._second_half()):  # the last to move are still in the cache
             self._move(group, self._start(group))
+
+    def _second_half(self) -> list[Group]:
+        """The groups to move now, each with a start. A parameter may have a gradient at one evaluation only."""
+        groups = self._groups()
+        before, now = (list(chain.from_iterable(group.params for group in listed)) for listed in (self._moved, groups))
+        if len(before) == len(now) and all(map(is_, before, now)):
+            return self._moved
+        used, moved = set(now), set(before)
+        for group in self._moved:
+            dropped = group.where([p not in used for p in group.params])
+            dropped.copy(dropped.params, self._start(dropped))
+        for group in groups:
+            new = group.where([p not in moved for p in group.params])
+            new.copy(self._start(new), new.params)
+        return groups
 
     def _pending(self) -> dict[str, Any] | None:
         if self._half is None:
@@ -112,7 +116,8 @@ class Extrapolating(Optimizer):
             return
         self._half = {"skip": pending["skip"], "buffers": [buffer.clone() for buffer in pending["buffers"]]}
         for group, points in zip(self._all_groups(), pending["start"]):
-            self._moved.append(group.where([x is not None for x in points]))
+            moved = group.where([x is not None for x in points])
+            self._moved += [moved] if moved.params else []
             for p, x in zip(group.params, points):
                 if x is not None:
                     self._scratch[p]["start"] = shard_like(x.to(p.device, p.dtype, copy=True), p)

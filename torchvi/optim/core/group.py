@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -27,7 +28,8 @@ class Group:
     blocks: list[Block]
     sharded: bool
     free: bool  # no parameter has a domain or a regularizer
-    entries: dict[int, list[dict[str, Any]]] = field(default_factory=dict, init=False)  # found once a step
+    entries: dict[int, list[dict[str, Any]]] = field(default_factory=dict, init=False)  # shortcuts into states
+    collected: list[Tensor] | None = field(default=None, init=False)  # the latest gradients, if none is missing
 
     @property
     def lr(self) -> float:
@@ -38,6 +40,10 @@ class Group:
         """The field is ``sign * grad``."""
         return -1.0 if self.options["maximize"] else 1.0
 
+    @cached_property
+    def size(self) -> int:
+        return sum(map(Tensor.numel, self.params))
+
     def where(self, keep: Sequence[bool]) -> Group:
         if all(keep):
             return self
@@ -45,7 +51,7 @@ class Group:
 
     def pieces(self) -> list[Group]:
         """The group in parts that fit a CPU's cache, so that several passes over one part read memory once."""
-        if not self.params[0].is_cpu or sum(map(Tensor.numel, self.params)) <= 2 * _PIECE_ENTRIES:
+        if not self.params[0].is_cpu or self.size <= 2 * _PIECE_ENTRIES:
             return [self]
         pieces, start, size = [], 0, 0
         for end, p in enumerate(self.params, 1):
@@ -55,9 +61,16 @@ class Group:
                 start, size = end, 0
         return pieces
 
+    def collect(self) -> set[torch.layout | None]:
+        """Read the gradients after an evaluation, and return their layouts. ``None`` stands for a missing one."""
+        grads: list[Any] = [p.grad for p in self.params]
+        layouts = {None if grad is None else grad.layout for grad in grads}
+        self.collected = None if None in layouts else grads
+        return layouts
+
     def grads(self) -> list[Tensor]:
         """The gradients, with zeros for any that are missing."""
-        return [_zeros(p) if (grad := p.grad) is None else grad for p in self.params]
+        return self.collected or [_zeros(p) if (grad := p.grad) is None else grad for p in self.params]
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
         """This process's shards of ``tensors``."""
@@ -104,7 +117,7 @@ class Group:
         params, grads, alpha = self.local(params), self.local(grads), -self.sign * step
         if origin is None:
             torch._foreach_add_(params, grads, alpha=alpha)
-        elif params[0].is_cpu and sum(map(Tensor.numel, params)) > _CACHED_ENTRIES * len(params):
+        elif params[0].is_cpu and self.size > _CACHED_ENTRIES * len(self.params):
             # One pass over memory, where the list kernels need two.
             for p, x, g in zip(params, self.local(sources), grads):
                 torch.add(x, g, alpha=alpha, out=p)

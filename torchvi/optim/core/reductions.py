@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._inputs import wide
 from ..._sharding import local, process_groups
 
-_CHUNK = 1 << 17
+_CHUNK = 1 << 16
 
 
 def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
@@ -53,10 +53,10 @@ def _chunks(members: list[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ..
             rows = max(1, _CHUNK * len(tensors[0]) // n)
             yield from ([parts] for parts in zip(*(tensor.split(rows) for tensor in tensors)))
             continue
-        chunk.append(tensors)
-        size += n
-        if size >= _CHUNK:
+        if size + n > _CHUNK:
             yield chunk
             chunk, size = [], 0
+        chunk.append(tensors)
+        size += n
     if chunk:
         yield chunk

@@ -59,10 +59,11 @@ class Roster:
                 if (operator := role.operator()) is not None:
                     self.watch(operator)
 
-    def forget_state(self) -> None:
-        """Drop the groups' shortcuts into the optimizer's state, which may have been replaced."""
+    def forget(self, state: dict[Tensor, Any] | None = None) -> None:
+        """Drop the groups' hold on gradients, and their shortcuts into ``state``, which users may replace."""
         for _, group in self._cache.values():
-            group.entries.clear()
+            group.collected = None
+            group.entries.pop(id(state), None)
 
     def group(self, index: int, options: dict[str, Any]) -> Group:
         """The group with all its parameters. Users may edit ``options``, so a change is noticed here."""
