@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import pytest
 import torch
 
@@ -68,3 +71,10 @@ def test_bad_input():
         oracle(vi.BoundedNoise(lambda k: -1))()
     with pytest.raises(TypeError, match="noise is a float"):
         oracle(0.1)
+
+
+def test_copies_carry_the_stream():
+    op = vi.InexactOracle(vi.Field(torch.clone, [1.0, 2.0]), vi.GaussianNoise(1.0))
+    op()
+    first, second = copy.deepcopy(op), pickle.loads(pickle.dumps(op))
+    assert op()[0].tolist() == first()[0].tolist() == second()[0].tolist()

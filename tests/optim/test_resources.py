@@ -75,3 +75,13 @@ def test_synchronisations(name, monkeypatch):
         monkeypatch.setattr(torch.Tensor, method, lambda t, original=original: reads.append(1) or original(t))
     optimizer.step(closure)
     assert len(reads) == (optimizer.stats["evaluations"] - before - 1 if name == "AdaptiveMirrorProx" else 0)
+
+
+@pytest.mark.parametrize(
+    "name", ["ProjectedGradient", "Extragradient", "OptimisticGradient", "ExtraAdam", "OptimisticAdam"]
+)
+def test_fixed_steps_run_on_a_device_that_cannot_be_read(name):
+    p = torch.ones(3, device="meta", requires_grad=True)
+    optimizer = build(name, [p], domain=vi.Box(-1, 1), average=True)
+    optimizer.step(lambda: p.square().sum().backward())
+    assert optimizer.state[p]["average"].is_meta

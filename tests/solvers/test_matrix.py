@@ -63,3 +63,17 @@ def test_a_solved_game_takes_no_steps():
     game = vi.MatrixGame(randn(5, 5))
     vi.solve(game)
     assert vi.solve(game).steps == 0
+
+
+def test_a_batch_moves_together_at_any_tolerance():
+    payoff = randn(200, 6, 6)
+    assert vi.solve(vi.MatrixGame(payoff), tol=0.1).steps < 10
+    with pytest.warns(vi.ConvergenceWarning, match="precision"):
+        solution = vi.solve(vi.MatrixGame(payoff), tol=1e-30)
+    assert solution.steps < 200 and solution.error < 1e-13
+
+
+def test_a_gap_that_only_rounds_to_zero_is_not_convergence():
+    with pytest.warns(vi.ConvergenceWarning, match="precision"):
+        assert not vi.solve(vi.MatrixGame(1e12 + np.array([[3.0, 0.0], [0.0, 2.0]]))).converged
+    assert vi.solve(vi.MatrixGame([[9, 0], [10, 1]]), tol=0).converged

@@ -199,3 +199,11 @@ def test_a_lucky_early_point_does_not_end_a_run_that_is_improving():
     assert vi.solve(op, vi.optim.RegularizedExtragradient(op, 0.2), tol=1e-2).x[0].tolist() == pytest.approx(
         [1, 1], abs=0.01
     )
+
+
+def test_an_error_that_only_rounds_to_zero_is_not_convergence():
+    with pytest.warns(vi.ConvergenceWarning, match="precision"):
+        solution = vi.solve(vi.Field(lambda x: 3 * x - 1, torch.zeros(1)), tol=1e-12)
+    assert solution.error == 0 and not solution.converged
+    assert vi.solve(vi.Field(lambda x: x - 1, torch.zeros(3)), tol=1e-12).converged
+    assert vi.solve(vi.Field(lambda x: x + 1, [1.0], vi.NonNegative()), tol=0).converged

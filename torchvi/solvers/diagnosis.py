@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ..domains.block import Block
 from ..domains.convex import minimize
-from ..domains.product import Product
+from ..domains.product import Product, precise
 from ..operators import Lagrangian
 from ..operators.base import visiting
+from ..operators.matrix import payoffs
+from .probe import probe
 from .problem import Problem
 
 _ADVICE = {
@@ -61,14 +65,36 @@ def diagnose(problem: Problem, status: str, error: float, tol: float, travelled:
     return "diverged" if travelled and not problem.space.bounded() else status
 
 
+def is_trustworthy(problem: Problem, error: float, tol: float) -> bool:
+    """Whether ``error``, measured at the operator's point, is within ``tol`` by more than an accident of rounding."""
+    space = problem.space
+    if problem.is_custom or (error > 0 and (problem.measures_game or tol > space.eps**0.5 / 100)):
+        return True
+    if problem.game is not None and problem.measures_game:  # pure strategies are the only ones measured exactly
+        row, column = (precise(variable.detach()) for variable in space.variables)
+        size = (row * payoffs(precise(problem.game.payoff).abs(), row, column)[0]).sum(-1)
+        pure = (row.amax(-1) == 1) & (column.amax(-1) == 1)
+        return bool((pure | (torch.finfo(size.dtype).eps * size <= 2 * tol)).all())
+    x = space.read()
+    with visiting(space.variables):
+        if not problem.error(space.project(x * (1 + space.eps * probe(x).sign()))) > 10 * tol:
+            return True
+    if space.coarsest == torch.float64:
+        return False
+    try:  # the point may be exact, which more digits can show
+        again = Problem(copy.deepcopy(problem.op).double(), problem.criterion)
+        return again.error(again.space.read()) <= tol
+    except (RuntimeError, TypeError):  # the field holds tensors of its own dtype, or cannot be copied
+        return False
+
+
 def rounding_floor(problem: Problem, x: Tensor) -> float:
     """How far the criterion moves when the point and the field move by their rounding errors."""
     space = problem.space
     nudge = space.eps**0.5
-    signs = torch.randint(2, x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x) * 2 - 1
     with visiting(space.variables):
         g = problem.field(x, exact=True)
-        change = float((problem.field(x * (1 + nudge * signs), exact=True) - g).nan_to_num(0, 0, 0).norm())
+        change = float((problem.field(x * (1 + nudge * probe(x).sign()), exact=True) - g).nan_to_num(0, 0, 0).norm())
     field_error = space.eps * float(g.norm()) + min(nudge * change, 1e-3 * change)
     if problem.criterion == "residual" or not space.bounded():
         return field_error + (0.0 if all(block.clamps for block in space.blocks) else space.eps * float(x.norm()))

@@ -19,6 +19,7 @@ from ..domains.regularizers import Regularizer
 from .batch import Batch
 from .implicit import FixedPoint, is_small, name_rows, reaches_other_leaves
 from .mirror_prox import RestartedMirrorProx
+from .probe import probe
 from .stall import PATIENCE, PROGRESS
 
 
@@ -107,7 +108,7 @@ def _natural_step(g: Tensor, leaf: Tensor, fallback: Tensor) -> Tensor:
     """About 1 / L for each row, which makes the backward system's entries of order 1."""
     if not g.requires_grad:
         return fallback.clamp(max=1)
-    probe = torch.randn(g.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(g)
-    (image,) = torch.autograd.grad(g, leaf, probe, retain_graph=True, materialize_grads=True)
-    step = probe.norm(dim=1, keepdim=True) / image.norm(dim=1, keepdim=True)
+    direction = probe(g)
+    (image,) = torch.autograd.grad(g, leaf, direction, retain_graph=True, materialize_grads=True)
+    step = direction.norm(dim=1, keepdim=True) / image.norm(dim=1, keepdim=True)
     return torch.where((step > 0) & (step < math.inf), step, fallback.clamp(max=1))

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .probe import probe
+
 _KRYLOV_SIZE = 200
 _KRYLOV_ENTRIES = 2**25
 _MAX_PRODUCTS = 10_000
@@ -18,10 +20,10 @@ def solve_direct(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     A singular row gets its least-squares solution.
     """
     limit = torch.finfo(rhs.dtype).eps ** 0.75
-    probe = _probe(rhs)
-    both = torch.linalg.solve_ex(matrix, torch.stack([rhs, probe], -1)).result
+    random = probe(rhs)
+    both = torch.linalg.solve_ex(matrix, torch.stack([rhs, random], -1)).result
     # Solving for a random vector as well estimates the norm of the inverse. The matrices are of order 1.
-    singular = ~(limit * both[..., 1].norm(dim=1) <= probe.norm(dim=1))
+    singular = ~(limit * both[..., 1].norm(dim=1) <= random.norm(dim=1))
     solution = both[..., 0]
     if singular.any():
         inverse = torch.linalg.pinv(matrix[singular].nan_to_num(0, 0, 0), atol=10 * limit)
@@ -34,11 +36,7 @@ def solve_matrix_free(apply: Callable[[Tensor], Tensor], rhs: Tensor) -> tuple[T
     eps = torch.finfo(rhs.dtype).eps
     solution, failed = _gmres(apply, rhs, eps**0.67)
     # A singular system can still be consistent with one right-hand side, but not with a random one.
-    return solution, failed | _gmres(apply, _probe(rhs), max(1e-5, eps**0.5))[1]
-
-
-def _probe(like: Tensor) -> Tensor:
-    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like)
+    return solution, failed | _gmres(apply, probe(rhs), max(1e-5, eps**0.5))[1]
 
 
 def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:

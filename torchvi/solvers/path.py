@@ -12,6 +12,7 @@ from ..operators.call import Call
 from ..optim.core.evaluator import non_finite_field
 from .jacobian import jacobian
 from .mirror_prox import RestartedMirrorProx
+from .probe import probe
 from .problem import OneRow, Problem
 from .stabilizers import Stabilizer
 
@@ -52,7 +53,7 @@ class Path:
 
     def _slope(self, x: Tensor, g: Tensor) -> float:
         """The order of the field's Lipschitz constant."""
-        direction = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+        direction = probe(x)
         near = self.problem.space.project(x + 0.1 * self.size * direction / direction.norm())
         change = (self.problem.field(near, exact=True) - self.problem.field(x, exact=True)).norm()
         slope = float((change / (near - x).norm()).nan_to_num(0, 0))

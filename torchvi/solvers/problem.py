@@ -46,6 +46,10 @@ class Problem:
         return name if name != "auto" else "strong_gap" if self.space.bounded() else "residual"
 
     @property
+    def is_custom(self) -> bool:
+        return self._custom is not None
+
+    @property
     def measures_game(self) -> bool:
         """Whether the criterion is a matrix game's gap."""
         return self.game is not None and self._custom is None and self.criterion != "residual"

@@ -9,6 +9,7 @@ import torch
 from .._inputs import choice
 from ..monitor import Monitor
 from ..operators import Operator
+from .diagnosis import is_trustworthy
 from .general import General
 from .matrix import MatrixMethod
 from .methods import Method, Stepping, check_optimizer
@@ -59,6 +60,8 @@ def solve(
                 shortfall = None if selection.settled else status
             method = _method(problem, optimizer, run.tol, warm=select is not None)
             status = run.drive(method)
+            if status == "converged" and not is_trustworthy(problem, method.best_error, run.tol):
+                status = "precision"
         return run.finish(shortfall if shortfall and status == "converged" else status, method.best_error)
 
 

@@ -11,6 +11,7 @@ from torch.optim.adam import adam
 from ..._inputs import number, wide
 from ..._sharding import assign, whole
 from .base import Optimizer, Params
+from .checkpoint import step_device
 from .group import Group
 
 
@@ -59,7 +60,7 @@ class AdamBase(Optimizer):
         options = group.options
         names = ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if options["amsgrad"] else 2]
         first, second, *largest = (group.local(group.buffers(self.state, name)) for name in names)
-        steps = group.buffers(self.state, "step", lambda p: torch.zeros((), dtype=torch.float32, device=p.device))
+        steps = group.buffers(self.state, "step", lambda p: torch.zeros((), dtype=torch.float32, device=step_device(p)))
         targets, grads = group.local(targets), group.local(grads)
         wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
         lists = (targets, grads, first, second, largest[0] if largest else [], steps)

@@ -18,6 +18,7 @@ from __future__ import annotations
 import copy
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from ..._sharding import shard_like
@@ -118,16 +119,22 @@ def unpack(optimizer: Optimizer, saved: dict[str, Any], previous: list[dict[str,
     params = [p for group in optimizer.param_groups for p in group["params"]]
     for i, (p, entry) in enumerate(zip(params, saved["parameters"])):
         for key, value in saved["state"].get(i, {}).items():
-            if isinstance(value, Tensor):
-                exact = key == "step" or entry["dtype"] == str(p.dtype)
-                value = value.to(p.device, value.dtype if exact else p.dtype, copy=True)
-                value = value if key == "step" else shard_like(value, p)
+            if key == "step":
+                value = value.to(step_device(p), copy=True)
+            elif isinstance(value, Tensor):
+                dtype = value.dtype if entry["dtype"] == str(p.dtype) else p.dtype
+                value = shard_like(value.to(p.device, dtype, copy=True), p)
             optimizer.state[p][key] = value
     optimizer._settings, optimizer._run = dict(saved["settings"]), copy.deepcopy(saved["run"])
     optimizer._noises.load(saved["noise"])
     optimizer._scratch.clear()
     optimizer._roster.forget(optimizer._scratch)
     optimizer._resume(saved["pending"])
+
+
+def step_device(p: Tensor) -> torch.device:
+    """Where Adam's step count lives: the fused kernel reads it on the device, and the others on the host."""
+    return p.device if p.is_cuda else torch.device("cpu")
 
 
 def _describe(term: Any) -> dict[str, Any] | None:

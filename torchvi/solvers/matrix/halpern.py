@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...domains.simplex import project_simplex
+from ..probe import probe
 
 _POWER_ITERATIONS = 12
 
@@ -36,7 +37,7 @@ class Halpern:
 
     def _norm(self) -> float:
         """The matrix's norm on vectors that sum to zero, the only directions in which strategies move."""
-        v = torch.randn(self.sizes[1], generator=torch.Generator().manual_seed(0), device="cpu").to(self.state)
+        v = probe(self.strategies()[1])
         for _ in range(_POWER_ITERATIONS):
             u = self.matrix @ torch.nn.functional.normalize(v - v.mean(), dim=0)
             v = self.transposed @ (u - u.mean())

@@ -63,7 +63,7 @@ class MatrixMethod(Planned):
         return self._stats
 
     def _plan(self) -> Iterator[None]:
-        budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n)
+        budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n, len(self.gaps))
         likely = 3 * (self.scale / max(self.tol, 1e-300)).sqrt()  # first-order steps, as measured on random games
         for game in ((self.gaps > self.tol) & ((likely < budget) | self.sparse)).nonzero()[:, 0]:
             yield from self._first_order(game, budget)
@@ -136,14 +136,14 @@ class MatrixMethod(Planned):
         flip = self.m > self.n  # the cost is cubic in the number of rows
         matrix = self._normalized(games)
         method = InteriorPoint((-matrix.mT).contiguous() if flip else matrix)
-        for _ in range(_MAX_INTERIOR_STEPS):
+        for step in range(_MAX_INTERIOR_STEPS):
             if not len(games):
                 return
             method.step()
             self.problem.evaluations += 4
             bound = method.gap()
-            close = bound * self.scale[games] <= 100 * self.tol
-            for purified in (True, False) if close.any() else (False,) if len(games) == 1 else ():
+            close = ((bound * self.scale[games] <= 100 * self.tol) | (bound <= 1e-8)).any()
+            for purified in (True, False) if close else (False,) if len(games) == 1 or step % 4 == 0 else ():
                 x, y = method.strategies(purified)
                 self._offer(games, *((y, x) if flip else (x, y)))
             going = (self.gaps[games] > self.tol) & (bound > 0.01 * torch.finfo(bound.dtype).eps)
@@ -153,7 +153,7 @@ class MatrixMethod(Planned):
             yield
 
 
-def _interior_cost(m: int, n: int) -> float:
-    """Roughly what an interior-point solve costs, in first-order steps. The constants are CPU timings in seconds."""
-    interior = 6e-4 + m * n * (1e-8 + 2.5e-11 * min(m, n))
+def _interior_cost(m: int, n: int, games: int) -> float:
+    """Roughly what one game's interior-point solve costs, in first-order steps. The constants are CPU seconds."""
+    interior = 6e-4 / games + m * n * (1e-8 + 2.5e-11 * min(m, n))
     return 12 * interior / (1e-4 + 1.5e-10 * m * n)
