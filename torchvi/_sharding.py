@@ -1,4 +1,4 @@
-"""Access to tensors that FSDP has sharded. On ordinary tensors these functions do the obvious thing."""
+"""Processes, and the tensors that FSDP shards among them. In a lone process all of this does the obvious thing."""
 
 from __future__ import annotations
 
@@ -52,3 +52,12 @@ def reshard(modules: list[torch.nn.Module]) -> None:
         for module in root.modules():
             if hasattr(type(module), "reshard"):
                 module.reshard()  # type: ignore[operator]
+
+
+def is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+def is_rank_zero() -> bool:
+    """Whether this is the process that reports, as a lone process is."""
+    return not is_distributed() or torch.distributed.get_rank() == 0

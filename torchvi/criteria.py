@@ -49,7 +49,8 @@ def weak_gap(op: Operator) -> float:
     """
     if isinstance(without_noise(op), MatrixGame):
         return strong_gap(op)
-    space, x, _ = _state(op)
+    space = require_operator(op)._space()
+    x = space.read()
 
     def negated(z: Tensor) -> tuple[float, Tensor]:
         space.write(z)

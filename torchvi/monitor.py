@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._inputs import count, function, wide
-from ._sharding import whole
+from ._sharding import is_rank_zero, whole
 from .operators.call import current_call
 from .optim.core.base import Optimizer
 
@@ -66,7 +66,7 @@ class Monitor:
 
     def log(self, tag: str, value: Any, step: int) -> None:
         """Record a number, or an image: a ``(channels, height, width)`` tensor in [0, 1] or a matplotlib figure."""
-        if not _is_rank_zero():
+        if not is_rank_zero():
             return
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
@@ -171,21 +171,17 @@ class _Watcher:
         optimizer = self.optimizer
         squares: dict[str, float] = defaultdict(float)
         residual = 0.0
+        roster = optimizer._roster if isinstance(optimizer, Optimizer) else None
         for index, options in enumerate(optimizer.param_groups):
-            roster = optimizer._roster if isinstance(optimizer, Optimizer) else None
+            blocks = None if roster is None else roster.group(index, options).blocks
             for i, p in enumerate(options["params"]):
                 if p.grad is None or p.grad.is_sparse:
                     continue
                 g = whole(p.grad.detach()).to(wide(p.dtype)) * ((-1 if options.get("maximize") else 1) / scale)
                 name = options.get("name") or (roster and roster.names.get(p)) or f"group_{index}"
                 squares[name] += float(g.square().sum())
-                if roster is not None:
-                    g = roster.group(index, options).blocks[i].residual(whole(p.detach()).to(g.dtype), g)
+                if blocks is not None:
+                    g = blocks[i].residual(whole(p.detach()).to(g.dtype), g)
                 residual += float(g.square().sum())
         norms = {f"field_norm/{name}": math.sqrt(square) for name, square in squares.items()}
         return norms | {"error/residual": math.sqrt(residual)}
-
-
-def _is_rank_zero() -> bool:
-    distributed = torch.distributed
-    return not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0

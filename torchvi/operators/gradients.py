@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from .._sharding import is_sharded
+from .._sharding import is_distributed, is_sharded
 from .base import Slot
 from .call import current_call
 
@@ -36,13 +36,11 @@ def detached(name: str) -> ValueError:
     )
 
 
-def gradients(
-    losses: Sequence[tuple[str, Tensor, Sequence[Tensor]]], slots: Sequence[Slot], *, required: bool = True
-) -> list[Tensor]:
+def gradients(losses: Sequence[tuple[str, Tensor, Sequence[Tensor]]], slots: Sequence[Slot]) -> list[Tensor]:
     """For each (name, loss, variables), the loss's gradient in those variables alone. ``.grad`` is left as it was.
 
     ``torch.autograd.grad`` would skip the hooks that average gradients over processes, so this goes through
-    ``backward``. With ``required``, a loss that depends on none of its variables is an error.
+    ``backward``. A loss that depends on none of its variables is an error.
     """
     call = current_call()
     variables = [variable for slot in slots for variable in slot.variables]
@@ -61,7 +59,7 @@ def gradients(
                 scaled = loss if call.scaler is None else call.scaler.scale(loss)
                 torch.autograd.backward(scaled, retain_graph=more, inputs=None if sharded else own)
                 found = [variable.grad for variable in own]
-            if required and all(g is None for g in found):
+            if all(g is None for g in found):
                 raise detached(name)
             field += [torch.zeros_like(v) if g is None else _dense(g) for g, v in zip(found, own)]
     finally:
@@ -69,7 +67,7 @@ def gradients(
             variable.grad = grad
     if call.scaler is not None:
         field = [g / call.scaler.get_scale() for g in field]
-    if not call.differentiable and torch.distributed.is_available() and torch.distributed.is_initialized():
+    if not call.differentiable and is_distributed():
         field = _synchronise(field, slots)
     return field
 

@@ -150,7 +150,7 @@ class AdaptiveMirrorProx(Optimizer):
         run = self._run
         if run["certificate"] is None or run["restarted"]:
             run.update(certificate=certificate.begin(search.groups, search.x), restarted=False, weights={})
-            entries = sum(p.numel() for group in search.groups for p in group.params)
+            entries = sum(group.size for group in search.groups)
             if run["certificate"]["radius"] < math.inf and entries <= _PRECISE_ENTRIES:
                 for group in search.groups:
                     group.buffers(self.state, "average", lambda p: precise(p.detach()).clone())

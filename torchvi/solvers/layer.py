@@ -20,7 +20,7 @@ from .batch import Batch
 from .implicit import FixedPoint, is_small, name_rows, reaches_other_leaves
 from .mirror_prox import RestartedMirrorProx
 from .probe import probe
-from .stall import PATIENCE, PROGRESS
+from .stall import PROGRESS, has_waited_too_long
 
 
 class EquilibriumLayer(nn.Module):
@@ -84,7 +84,7 @@ class EquilibriumLayer(nn.Module):
         mark, marked = method.best_error, 0
         newton_due = first_due = max(4, x.shape[1] // 4)
         while (failed := method.best_error > method.tol).any():
-            if method.steps >= self.max_steps or method.steps - marked > max(PATIENCE, 2 * marked):
+            if method.steps >= self.max_steps or has_waited_too_long(method.steps, marked):
                 warnings.warn(
                     f"EquilibriumLayer did not converge in {name_rows(failed)}: the residual is up to "
                     f"{float(method.best_error[failed].max()):.3g} after {method.steps} steps, so their outputs and "

@@ -39,7 +39,6 @@ class Path:
         self.x = stabilizer.interior(problem.space.read())
         g = problem.field(self.x)
         if not g.isfinite().all():
-            problem.space.write(self.x)
             raise non_finite_field("at the starting point")
         self.noise = float((problem.field(self.x) - g).norm()) if problem.noisy else 0.0
         self.scale = self._slope(self.x, g)

@@ -12,7 +12,7 @@ import torch
 
 from .._errors import ConvergenceWarning
 from .._inputs import count, number
-from .._sharding import whole
+from .._sharding import is_rank_zero, whole
 from ..monitor import Monitor, loss_values
 from .diagnosis import diagnose, explain
 from .methods import Method
@@ -138,7 +138,7 @@ class Run:
 
 def _is_watched() -> bool:
     """Whether a person is looking at standard error, in a terminal or a notebook."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank():
+    if not is_rank_zero():
         return False
     notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -7,9 +7,14 @@ import math
 from .diagnosis import rounding_floor
 from .methods import Method
 
-PATIENCE = 1000  # a run stalls after this many steps without progress, or twice as many as it had taken before
+_PATIENCE = 1000
 PROGRESS = 0.999  # the factor by which an error has to fall
-_SAMPLE = PATIENCE // 5
+_SAMPLE = _PATIENCE // 5
+
+
+def has_waited_too_long(step: int, marked: int) -> bool:
+    """Whether the steps since ``marked``, the last that made progress, exceed the patience and twice those before."""
+    return step - marked > max(_PATIENCE, 2 * marked)
 
 
 class StallWatch:
@@ -32,7 +37,7 @@ class StallWatch:
             return "diverged"
         if method.best_error < PROGRESS * self.least:
             self._mark(step)
-        elif idle > max(PATIENCE, 2 * self.marked):
+        elif has_waited_too_long(step, self.marked):
             if not self.falling:
                 return "stalled"
             self._mark(step)

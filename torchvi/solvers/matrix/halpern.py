@@ -12,6 +12,7 @@ from ...domains.simplex import project_simplex
 from ..probe import probe
 
 _POWER_ITERATIONS = 12
+SETUP_EVALUATIONS = 1 + _POWER_ITERATIONS
 
 
 class Halpern:
@@ -29,7 +30,6 @@ class Halpern:
         x, y = x.to(matrix.dtype), y.to(matrix.dtype)
         self.sizes = [len(x), len(y), len(x), len(y)]
         self.state = self.anchor = self.image = torch.cat([x, y, self.matrix @ y, self.transposed @ x])
-        self.products = 1 + _POWER_ITERATIONS
         self.step_size, self.balance = 0.99 / self._norm(), 1.0
         self.steps = self.age = self.restarts = 0
         self.first = self.last = math.inf
@@ -56,7 +56,7 @@ class Halpern:
         new_y = self._columns(torch.add(y, costs.lerp(new_costs, 2.0), alpha=-down))
         new_rewards = self.matrix @ new_y
         self.image = torch.cat([new_x, new_y, new_rewards, new_costs])
-        self.steps, self.age, self.products = self.steps + 1, self.age + 1, self.products + 1
+        self.steps, self.age = self.steps + 1, self.age + 1
         if (self.age == 1 or self.age % 8 == 0) and self._restart_is_due(up, down):
             self._restart()
         else:

@@ -12,7 +12,7 @@ from ...domains.product import precise
 from ...operators.matrix import duality_gaps
 from ..methods import Planned
 from ..problem import Problem
-from .halpern import Halpern
+from .halpern import SETUP_EVALUATIONS, Halpern
 from .interior import InteriorPoint
 from .polish import polish
 
@@ -30,8 +30,8 @@ class MatrixMethod(Planned):
 
     def __init__(self, problem: Problem, tol: float) -> None:
         assert problem.game is not None
-        self.problem, self.tol, self.game = problem, tol, problem.game
-        payoff = precise(self.game.payoff.detach())
+        self.problem, self.tol = problem, tol
+        payoff = precise(problem.game.payoff.detach())
         *_, self.m, self.n = payoff.shape
         if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
             payoff = payoff.to_dense()
@@ -111,7 +111,7 @@ class MatrixMethod(Planned):
         for dtype in dict.fromkeys((torch.float32, self.payoff.dtype)):
             matrix = self._normalized(games).to(dtype)
             method = Halpern(matrix if self.sparse else matrix[0], self.rows[game], self.columns[game])
-            self.problem.evaluations += method.products
+            self.problem.evaluations += SETUP_EVALUATIONS
             limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
             patience = 300 if dtype != self.payoff.dtype else 10_000
             mark, marked, target = float(self.gaps[game]), 0, self.tol
@@ -143,9 +143,10 @@ class MatrixMethod(Planned):
             self.problem.evaluations += 4
             bound = method.gap()
             close = ((bound * self.scale[games] <= 100 * self.tol) | (bound <= 1e-8)).any()
-            for purified in (True, False) if close else (False,) if len(games) == 1 or step % 4 == 0 else ():
-                x, y = method.strategies(purified)
-                self._offer(games, *((y, x) if flip else (x, y)))
+            if close or len(games) == 1 or step % 4 == 0:
+                for purified in (True, False) if close else (False,):
+                    x, y = method.strategies(purified)
+                    self._offer(games, *((y, x) if flip else (x, y)))
             going = (self.gaps[games] > self.tol) & (bound > 0.01 * torch.finfo(bound.dtype).eps)
             if not going.all():
                 method.keep(going)
