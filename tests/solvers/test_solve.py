@@ -207,3 +207,9 @@ def test_an_error_that_only_rounds_to_zero_is_not_convergence():
     assert solution.error == 0 and not solution.converged
     assert vi.solve(vi.Field(lambda x: x - 1, torch.zeros(3)), tol=1e-12).converged
     assert vi.solve(vi.Field(lambda x: x + 1, [1.0], vi.NonNegative()), tol=0).converged
+
+
+def test_a_criterion_that_is_nan_is_not_convergence():
+    op = rotation()
+    with pytest.warns(vi.ConvergenceWarning):
+        assert not vi.solve(op, vi.optim.Extragradient(op, 0.3), criterion=lambda op: float("nan")).converged

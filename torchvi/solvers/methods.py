@@ -63,7 +63,8 @@ class Stepping(Method):
             g = problem.field(self._best, exact=True)
         if not g.isfinite().all():
             raise non_finite_field("at the starting point")
-        self.error = self.best_error = problem.error(self._best, g)
+        self.error = problem.error(self._best, g)
+        self.best_error = math.inf if math.isnan(self.error) else self.error
 
     def step(self) -> None:
         self._measured = False

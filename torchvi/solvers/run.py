@@ -55,7 +55,7 @@ class Run:
         watch = StallWatch(method, self.steps)
         try:
             self._report(method)
-            while (status := self._limit(method)) is None and method.best_error > self.tol:
+            while (status := self._limit(method)) is None and not method.best_error <= self.tol:
                 method.step()
                 self.steps += 1
                 if self.steps < 50 or self.steps % 10 == 0 or self._is_recorded() or self._limit(method):
