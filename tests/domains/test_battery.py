@@ -145,3 +145,10 @@ def test_overriding_project_of_a_built_in_set_is_honoured():
 def test_bad_input(build, words):
     with pytest.raises((ValueError, TypeError), match=words):
         build()
+
+
+def test_a_group_cannot_replace_an_operators_set_with_another_of_its_class():
+    op = vi.Field(lambda x: x - 1, [0.0, 0.0], HalfSpace(tensor([1.0, 0.0])))
+    vi.optim.Extragradient(op.parameters(), lr=0.5, domain=HalfSpace(tensor([1.0, 0.0])))
+    with pytest.raises(ValueError, match="one place only"):
+        vi.optim.Extragradient(op.parameters(), lr=0.5, domain=HalfSpace(tensor([0.0, 1.0])))

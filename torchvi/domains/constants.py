@@ -40,12 +40,12 @@ class Constants(nn.Module):
 
     def _matches(self, description: dict[str, Any]) -> bool:
         """Whether ``description`` is of an equal object, up to a conversion to float32."""
-        mine, theirs = self._describe()["constants"], description["constants"]
-        return (
-            description["type"] == type(self).__name__
-            and mine.keys() == theirs.keys()
-            and all(_equal(mine[name], theirs[name]) for name in mine)
-        )
+        mine = self._describe()
+        return description["type"] == mine["type"] and _all_equal(mine["constants"], description["constants"])
+
+    def _same_as(self, other: Constants) -> bool:
+        """Like ``_matches``, for a live object, which shows a user's constants too."""
+        return self is other or (type(self) is type(other) and _all_equal(self._constants(), other._constants()))
 
     def _check(self, x: Tensor) -> None:
         """Raise unless the tensors fit a variable like ``x``."""
@@ -65,6 +65,10 @@ class Constants(nn.Module):
             f"{name}=<tensor {tuple(value.shape)}>" if isinstance(value, Tensor) else f"{name}={value!r}"
             for name, value in self._constants().items()
         )
+
+
+def _all_equal(mine: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    return mine.keys() == theirs.keys() and all(_equal(mine[name], theirs[name]) for name in mine)
 
 
 def _equal(a: Any, b: Any) -> bool:

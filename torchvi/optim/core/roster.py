@@ -90,7 +90,7 @@ def _merge(own: Block, inherited: Block) -> Block:
     parts: dict[str, Any] = {}
     for name in ("domain", "regularizer"):
         mine, theirs = getattr(own, name), getattr(inherited, name)
-        if mine is not None and theirs is not None and not mine._matches(theirs._describe()):
+        if mine is not None and theirs is not None and not mine._same_as(theirs):
             raise ValueError(
                 f"The group's {name} is {mine}, but its parameters already have {theirs} from their operator. "
                 f"Give the {name} in one place only."
