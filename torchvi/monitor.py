@@ -101,6 +101,7 @@ class Monitor:
 
     def _record(self, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
         values = values | {_STAT_TAGS[name]: value for name, value in stats.items() if name in _STAT_TAGS}
+        values |= {f"step/{name}": value for name, value in stats.items() if name.startswith("ratio/")}
         for tag, value in values.items():
             self.log(tag, value, step)
             if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
@@ -178,7 +179,7 @@ class _Watcher:
                 if p.grad is None or p.grad.is_sparse:
                     continue
                 g = whole(p.grad.detach()).to(wide(p.dtype)) * ((-1 if options.get("maximize") else 1) / scale)
-                name = options.get("name") or (roster and roster.names.get(p)) or f"group_{index}"
+                name = roster.name(index, options, p) if roster else options.get("name", f"group_{index}")
                 squares[name] += float(g.square().sum())
                 if blocks is not None:
                     g = blocks[i].residual(whole(p.detach()).to(g.dtype), g)

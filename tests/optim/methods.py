@@ -7,6 +7,7 @@ from torch import nn
 import torchvi as vi
 
 ARGUMENTS = {
+    "AdaptiveExtraAdam": {},
     "AdaptiveMirrorProx": {},
     "ExtraAdam": {"lr": 0.01, "amsgrad": True, "weight_decay": 0.01},
     "Extragradient": {"lr": 0.05},
@@ -17,6 +18,7 @@ ARGUMENTS = {
     "ProjectedGradient": {"lr": 0.05},
     "ProximalPoint": {"lr": 0.05, "inner_tol": 0.05},
     "RegularizedExtragradient": {"lr": 0.05},
+    "UniversalMirrorProx": {},
 }
 ALL = vi.optim.__all__
 ONE_EVALUATION = ["GoldenRatio", "OptimisticAdam", "OptimisticGradient", "ProjectedGradient"]

@@ -99,6 +99,7 @@ NOISES = [
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.filterwarnings("ignore:Noise in the field")
 def test_error_bound_is_never_below_the_gap(seed):
     torch.manual_seed(seed)
     dtype, noise = (torch.float32, torch.float64)[seed // 12], NOISES[seed % 6]
@@ -110,7 +111,7 @@ def test_error_bound_is_never_below_the_gap(seed):
     players = vi.Player(torch.randn(4, dtype=dtype), domain), vi.Player(torch.rand(3, dtype=dtype), simplex)
     exact = vi.Saddle(lambda x, y: x @ matrix @ y + b @ x, *players)
     op = exact if noise is None else vi.InexactOracle(exact, noise, seed)
-    optimizer = AdaptiveMirrorProx(op, delta=0.01 * (seed % 5 == 1))
+    optimizer = AdaptiveMirrorProx(op, delta=[0, 0.01, "auto", 0, "auto"][seed % 5])
     optimizer.param_groups[seed % 2]["lr"] = 0.3
     for _ in range(12):
         run(optimizer, op, 6)
@@ -207,3 +208,24 @@ def test_bad_input():
             AdaptiveMirrorProx(rotation(), **options)
     with pytest.raises(ValueError, match="Euclidean"):
         AdaptiveMirrorProx(vi.MatrixGame([[1]], "entropy"), strong_monotonicity=1)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_automatic_slack_under_noise(wrapped):
+    game, noise = vi.MatrixGame(randn(20, 20)), vi.GaussianNoise(0.1)
+    optimizer, noisy = AdaptiveMirrorProx(game, delta="auto"), vi.InexactOracle(game, noise, 0)
+    for _ in range(1000):
+        optimizer.step(noise.wrap(game.closure(), game.parameters(), 0) if wrapped else noisy.closure())
+    assert optimizer.stats["lipschitz"] < 4 * torch.linalg.matrix_norm(game.payoff, 2)
+    with optimizer.averaged():
+        assert game_gap(game.payoff, *game.variables()) < min(0.04, optimizer.error_bound())
+
+
+@pytest.mark.parametrize(("modelled", "cure"), [(True, 'delta="auto"'), (False, "UniversalMirrorProx")])
+def test_noise_that_drives_l_away_is_named_once(modelled, cure):
+    rng = np.random.default_rng(0)
+    op = vi.Field(lambda x: x + (0 if modelled else torch.tensor(rng.normal(size=20))), randn(20))
+    op = vi.InexactOracle(op, vi.GaussianNoise(1.0), 0) if modelled else op
+    with pytest.warns(vi.ConvergenceWarning, match=cure) as caught:
+        run(AdaptiveMirrorProx(op), op, 200)
+    assert len(caught) == 1

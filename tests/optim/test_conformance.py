@@ -349,7 +349,7 @@ def test_check_finite_at_the_extrapolated_point(name):
     assert point(op) == 1e-3
 
 
-@each([name for name in ALL if name != "AdaptiveMirrorProx"])
+@each([name for name in ALL if "MirrorProx" not in name])  # those average their trial points
 @pytest.mark.parametrize("average", [True, 0.75])
 def test_averaging(name, average):
     op = saddle()

@@ -11,6 +11,7 @@ import torchvi as vi
 from tests.optim.methods import build
 
 SIZE = 2_000_000
+FIXED_STEP = ["ProjectedGradient", "Extragradient", "OptimisticGradient", "ExtraAdam", "OptimisticAdam"]
 
 
 class Allocations(TorchDispatchMode):
@@ -62,10 +63,7 @@ def test_memory(name, options, copies):
     assert first.peak <= copies + 0.01 and later.peak <= (0.5 if name == "AdaptiveMirrorProx" else 0.01)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["ProjectedGradient", "Extragradient", "OptimisticGradient", "ExtraAdam", "OptimisticAdam", "AdaptiveMirrorProx"],
-)
+@pytest.mark.parametrize("name", FIXED_STEP + ["AdaptiveMirrorProx", "AdaptiveExtraAdam", "UniversalMirrorProx"])
 def test_synchronisations(name, monkeypatch):
     optimizer, closure = setting(name)
     optimizer.step(closure)
@@ -74,12 +72,10 @@ def test_synchronisations(name, monkeypatch):
         original = getattr(torch.Tensor, method)
         monkeypatch.setattr(torch.Tensor, method, lambda t, original=original: reads.append(1) or original(t))
     optimizer.step(closure)
-    assert len(reads) == (optimizer.stats["evaluations"] - before - 1 if name == "AdaptiveMirrorProx" else 0)
+    assert len(reads) == (optimizer.stats["evaluations"] - before - 1) * (name not in FIXED_STEP)
 
 
-@pytest.mark.parametrize(
-    "name", ["ProjectedGradient", "Extragradient", "OptimisticGradient", "ExtraAdam", "OptimisticAdam"]
-)
+@pytest.mark.parametrize("name", FIXED_STEP)
 def test_fixed_steps_run_on_a_device_that_cannot_be_read(name):
     p = torch.ones(3, device="meta", requires_grad=True)
     optimizer = build(name, [p], domain=vi.Box(-1, 1), average=True)

@@ -57,6 +57,10 @@ class Geometry(Domain):
         """Terms, shaped like ``x``, that sum to the Bregman divergence V(z, x)."""
         return (z - x).square() / 2
 
+    def _mirror_map(self, x: Tensor) -> Tensor:
+        """The gradient of the prox function that defines the divergence."""
+        return x
+
     def _dual_square(self, g: Tensor) -> Tensor:
         """The squared dual norm of ``g``."""
         return g.square().sum()

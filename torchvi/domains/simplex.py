@@ -90,6 +90,9 @@ class Simplex(VectorSet):
         log_ratio = torch.where(change.abs() < 0.5, change.log1p(), z.log() - x.log())
         return like(self.total, x) * (z * log_ratio - (z - x)).relu()
 
+    def _mirror_map(self, x: Tensor) -> Tensor:
+        return like(self.total, x) * self._floored(x).log() if self._entropic else x
+
     def _dual_square(self, g: Tensor) -> Tensor:
         g = self._masked(g, 0.0)
         return super()._dual_square(g.abs().amax(self.dim) if self._entropic else g)

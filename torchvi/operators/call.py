@@ -26,6 +26,7 @@ class Call:
     operator: Any = None  # the operator whose closure ran
     value: Tensor | None = None  # phi(v, w) under an anchor, up to a term in v alone
     errors: list[Tensor] = field(default_factory=list)  # the norm of each error that noise added
+    noise: dict[Tensor, Tensor] | None = None  # if the caller passes a dict: the error added to each variable's field
 
     def __enter__(self) -> Call:
         self._token = _current.set(self)

@@ -97,7 +97,10 @@ class Noise(nn.Module):
             )
         self._calls += 1
         call.errors.append(error.norm())
-        return tuple(part + shard_like(e.to(part), part) for part, e in zip(field, unflatten(error, field)))
+        errors = [shard_like(e.to(part), part) for part, e in zip(field, unflatten(error, field))]
+        if call.noise is not None:
+            call.noise.update({variable: e + call.noise.get(variable, 0) for variable, e in zip(variables, errors)})
+        return tuple(part + e for part, e in zip(field, errors))
 
 
 _wrapped: weakref.WeakKeyDictionary[Noise, int] = weakref.WeakKeyDictionary()

@@ -1,5 +1,6 @@
 """Optimizers for games and variational inequalities. They read the field from ``.grad`` and nothing else."""
 
+from .adaptive_extra_adam import AdaptiveExtraAdam
 from .adaptive_mirror_prox import AdaptiveMirrorProx
 from .extra_adam import ExtraAdam
 from .extragradient import Extragradient
@@ -10,8 +11,10 @@ from .optimistic_gradient import OptimisticGradient
 from .projected_gradient import ProjectedGradient
 from .proximal_point import ProximalPoint
 from .regularized_extragradient import RegularizedExtragradient
+from .universal_mirror_prox import UniversalMirrorProx
 
 __all__ = [
+    "AdaptiveExtraAdam",
     "AdaptiveMirrorProx",
     "ExtraAdam",
     "Extragradient",
@@ -22,4 +25,5 @@ __all__ = [
     "ProjectedGradient",
     "ProximalPoint",
     "RegularizedExtragradient",
+    "UniversalMirrorProx",
 ]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import torch
 
-from .._errors import LineSearchError
-from .._inputs import number
+from .._errors import ConvergenceWarning, LineSearchError
+from .._inputs import choice, number
 from ..domains.product import precise
 from ..operators.call import Call
 from .core import certificate
@@ -19,6 +20,7 @@ from .core.line_search import Search, Trial
 _MAX_TRIALS = 64
 _PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
 _PRECISE_ENTRIES = 2**17  # up to this size a certified average is float64: in float32 it soon stops moving
+_RUNAWAY = 1e3  # a smooth field's L seldom rises this much, and under fresh noise it soon does
 _RANGE = 1e30  # L stays within [1 / _RANGE, _RANGE] times lr, so that steps and weights are finite in float32
 
 
@@ -37,6 +39,8 @@ class AdaptiveMirrorProx(Optimizer):
         lipschitz: the first guess L0. By default it is measured with one extra evaluation.
         eps: the target accuracy. A Hölder or discontinuous field needs ``eps > 0``.
         delta: the oracle's inexactness. For an error of norm e on a domain of diameter D, it is 2 e D.
+            ``"auto"`` allows each trial what the noise model in use, through ``InexactOracle`` or ``Noise.wrap``,
+            added to its test. For noise that no model describes, such as minibatches', use ``UniversalMirrorProx``.
         decrease, increase: the factors for L. A ``decrease`` near 1 wastes fewer trials.
         strong_monotonicity: a constant mu. The method then restarts from the average whenever the weights sum to
             1 / mu, which at least halves the squared distance to the solution. Euclidean geometry only.
@@ -51,7 +55,7 @@ class AdaptiveMirrorProx(Optimizer):
         lr: float = 1.0,
         lipschitz: float | None = None,
         eps: float = 0.0,
-        delta: float = 0.0,
+        delta: float | str = 0.0,
         decrease: float = 2.0,
         increase: float = 2.0,
         strong_monotonicity: float | None = None,
@@ -62,7 +66,7 @@ class AdaptiveMirrorProx(Optimizer):
         mu = None if strong_monotonicity is None else number("strong_monotonicity", strong_monotonicity, above=0)
         self._settings.update(
             eps=number("eps", eps, at_least=0),
-            delta=number("delta", delta, at_least=0),
+            delta=choice("delta", delta, ["auto"]) if isinstance(delta, str) else number("delta", delta, at_least=0),
             strong_monotonicity=mu,
             decrease=number("decrease", decrease, at_least=1),
             increase=number("increase", increase, above=1),
@@ -94,38 +98,71 @@ class AdaptiveMirrorProx(Optimizer):
 
     def _step(self, evaluate: Evaluator) -> None:
         run, settings = self._run, self._settings
-        evaluate()
+        auto = settings["delta"] == "auto"
+        first = evaluate(keep_noise=auto)
         groups = self._groups(unused=True)
         lr = max((group.lr for group in groups), default=0.0)
         if lr == 0:
             return
         search = Search(self, groups)
+        self._look_for_noise(search, evaluate, first)
         previous = run["lipschitz"] or self._first_guess(search, evaluate, lr)
         lipschitz = max(previous / settings["decrease"], lr * run["floor"], lr / _RANGE)
         for attempt in range(_MAX_TRIALS):
             search.extrapolate(lipschitz)
-            call = evaluate()
-            trial = search.update(lipschitz)
+            call = evaluate(keep_noise=auto)
+            trial = search.update(lipschitz, first, call)
             excess = trial.coupling - lipschitz * trial.divergence - self._slack()
             rounding = self._is_rounding(search, trial)
-            if math.isfinite(excess) and (excess <= 0 or (rounding and lipschitz >= max(previous, run["trusted"]))):
+            excused = rounding and lipschitz >= max(previous, run["trusted"])
+            if math.isfinite(excess) and (excess <= max(trial.noise, 0) or excused):
                 break
             factor = settings["increase"] if attempt < _PATIENT_TRIALS else max(settings["increase"], 16)
             lipschitz = min(lipschitz * factor, lr * _RANGE)
         else:
             raise LineSearchError(
                 f"The line search failed {_MAX_TRIALS} times, up to L = {lipschitz:.3g}: the field is discontinuous, "
-                "random or non-finite next to the current point. Pass eps > 0, and keep the closure deterministic."
+                "random or non-finite next to the current point. Pass eps > 0 for a discontinuous field, and use "
+                "UniversalMirrorProx for a random one."
             )
         run.update(lipschitz=lipschitz, backtracks=run["backtracks"] + attempt, force=max(run["force"], search.force))
         run["floor"] = search.eps * search.force / max(search.size, 1.0)  # a longer step would round x away
+        if attempt or "calm" not in run:
+            run["calm"] = min(run.get("calm", math.inf), lipschitz / lr)
         if attempt and not rounding:
             run["trusted"] = lipschitz
         self._record(search, call, lr / lipschitz, max(excess, 0.0))
         self._restart_if_due(search)
 
+    def _delta(self) -> float:
+        return 0.0 if self._settings["delta"] == "auto" else self._settings["delta"]
+
     def _slack(self) -> float:
-        return self._settings["eps"] / 2 + self._settings["delta"]
+        return self._settings["eps"] / 2 + self._delta()
+
+    def _look_for_noise(self, search: Search, evaluate: Evaluator, first: Call) -> None:
+        """Once L is far above its ``calm``, the least that a test has needed, warn if noise is the cause."""
+        run, lr = self._run, max(group.lr for group in search.groups)
+        if run.get("warned") or run["lipschitz"] < _RUNAWAY * lr * run.get("calm", math.inf):
+            return
+        run["calm"] = run["lipschitz"] / lr
+        modelled = any(map(float, first.errors))
+        if modelled and self._settings["delta"] != "auto":
+            cure = 'Pass delta="auto", or use UniversalMirrorProx.'
+        elif modelled:
+            return
+        else:
+            evaluate()  # at the same point
+            if not search.disagreement() > search.eps**0.5 * search.force:
+                return
+            cure = "Use UniversalMirrorProx, or draw the minibatch outside the closure."
+        run["warned"] = True
+        warnings.warn(
+            f"Noise in the field has driven L up to {run['lipschitz']:.3g}, so AdaptiveMirrorProx's steps are "
+            f"shrinking to nothing. {cure}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
 
     def _first_guess(self, search: Search, evaluate: Evaluator, lr: float) -> float:
         """A little under the field's slope over a short move, which cannot exceed its Lipschitz constant.
@@ -157,7 +194,7 @@ class AdaptiveMirrorProx(Optimizer):
         for group, y in zip(search.groups, search.y):
             self._accumulate(group, y, weight)
         if call.operator is None and not call.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
-            excess += self._settings["delta"] / 2
+            excess += self._delta() / 2
         diameter = run["certificate"]["diameter"]
         drift = torch.finfo(self.state[search.groups[0].params[0]]["average"].dtype).eps * run["certificate"]["steps"]
         rounding = (4 * search.eps + drift) * (run["force"] + run["trusted"] * diameter) * (diameter + search.size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .core.adam import AdamBase, split_by_prox
+from .core.adam import AdamBase
 from .core.extrapolating import Extrapolating
 from .core.group import Group
 
@@ -21,13 +21,4 @@ class ExtraAdam(AdamBase, Extrapolating):
     """
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        for part, clamps in split_by_prox(group):
-            grads = self._penalized_grads(part)
-            if origin is not None:
-                part.copy(part.params, origin if part is group else self._start(part))
-            self._shrink(part)
-            self._adam(part, part.params, grads, part.lr if clamps else 0.0)
-            if clamps:
-                part.clamp()
-            else:
-                self._prox_steps(part)
+        self._adam_step(group, group.grads(), group.lr, origin)

@@ -24,9 +24,9 @@ class OptimisticAdam(AdamBase):
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
         for piece in chain.from_iterable(group.pieces() for group in self._groups()):
-            for part, clamps in split_by_prox(piece):
-                grads, directions = self._penalized_grads(part), part.buffers(self.state, "direction")
-                self._shrink(part)
+            for part, clamps, _ in split_by_prox(piece):
+                grads, directions = self._penalized(part, part.grads()), part.buffers(self.state, "direction")
+                self._shrink(part, part.lr)
                 if clamps:
                     x, u = part.local(part.params), part.local(directions)
                     torch._foreach_add_(x, u, alpha=part.lr)
@@ -36,4 +36,4 @@ class OptimisticAdam(AdamBase):
                     part.clamp()
                 else:
                     self._adam(part, part.params, grads, 0.0)
-                    self._prox_steps(part, directions)
+                    self._prox_steps(part, part.lr, directions)

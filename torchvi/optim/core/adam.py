@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -13,6 +16,9 @@ from ..._sharding import assign, whole
 from .base import Optimizer, Params
 from .checkpoint import step_device
 from .group import Group
+
+Rates = float | list[float]
+"""One learning rate for a group, or one for each of its parameters."""
 
 
 class AdamBase(Optimizer):
@@ -55,7 +61,21 @@ class AdamBase(Optimizer):
         for name in ("eps", "weight_decay"):
             options[name] = number(name, options[name], at_least=0)
 
-    def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: float) -> None:
+    def _adam_step(self, group: Group, grads: list[Tensor], lr: Rates, origin: list[Tensor] | None) -> None:
+        """params = prox(origin, lr adam(grads)). ``origin`` is by default where the parameters are."""
+        grads = self._penalized(group, grads)
+        if origin is not None:
+            group.copy(group.params, origin)
+        self._shrink(group, lr)
+        for part, clamps, pick in split_by_prox(group):
+            rates = pick(lr) if isinstance(lr, list) else lr
+            self._adam(part, part.params, pick(grads), rates if clamps else 0.0)
+            if clamps:
+                part.clamp()
+            else:
+                self._prox_steps(part, rates)
+
+    def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
         """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
         options = group.options
         names = ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if options["amsgrad"] else 2]
@@ -64,29 +84,33 @@ class AdamBase(Optimizer):
         targets, grads = group.local(targets), group.local(grads)
         wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
         lists = (targets, grads, first, second, largest[0] if largest else [], steps)
-        shared: dict[str, Any] = {"lr": lr, "weight_decay": 0.0} | {
-            name: options[name] for name in ("eps", "amsgrad", "maximize")
-        }
-        shared["beta1"], shared["beta2"] = options["betas"]
-        if wanted and _fusable(targets, grads, first):
+        shared: dict[str, Any] = {name: options[name] for name in ("eps", "amsgrad", "maximize")}
+        shared.update(beta1=options["betas"][0], beta2=options["betas"][1], weight_decay=0.0)
+        calls: list[tuple[Any, Any]] = [(lists, lr)]
+        if isinstance(lr, list):
+            calls = [([tensors[i : i + 1] for tensors in lists], rate) for i, rate in enumerate(lr)]
+        fused = wanted and _fusable(targets, grads, first)
+        if fused:
             # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
             torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
-            torch._fused_adam_(*lists, **shared)
-        else:
-            adam(*lists, foreach=options["foreach"], fused=False, **shared)
+        for tensors, rate in calls:
+            if fused:
+                torch._fused_adam_(*tensors, lr=rate, **shared)
+            else:
+                adam(*tensors, lr=rate, foreach=options["foreach"], fused=False, **shared)
 
-    def _penalized_grads(self, group: Group) -> list[Tensor]:
+    def _penalized(self, group: Group, grads: list[Tensor]) -> list[Tensor]:
         """The gradients plus coupled weight decay, at the point where they were evaluated."""
-        grads, decay = group.grads(), group.options["weight_decay"]
+        decay = group.options["weight_decay"]
         coupled = decay and not group.options["decoupled_weight_decay"]
         return group.plus(grads, group.params, group.sign * decay) if coupled else grads
 
-    def _shrink(self, group: Group) -> None:
+    def _shrink(self, group: Group, lr: Rates) -> None:
         """Apply decoupled weight decay."""
-        if group.options["weight_decay"] and group.options["decoupled_weight_decay"]:
-            torch._foreach_mul_(group.local(group.params), 1 - group.lr * group.options["weight_decay"])
+        if (decay := group.options["weight_decay"]) and group.options["decoupled_weight_decay"]:
+            torch._foreach_mul_(group.local(group.params), [1 - rate * decay for rate in _each(group, lr)])
 
-    def _prox_steps(self, group: Group, previous: list[Tensor] | None = None) -> None:
+    def _prox_steps(self, group: Group, lr: Rates, previous: list[Tensor] | None = None) -> None:
         """Take the prox step, from fresh moments, for parameters whose domain is more than a clamp.
 
         Projecting an ordinary Adam step would move the fixed points. So entries that a set ties together share the
@@ -94,7 +118,7 @@ class AdamBase(Optimizer):
         the last directions, the step is the optimistic one.
         """
         (beta1, beta2), options = group.options["betas"], group.options
-        for i, (p, block) in enumerate(zip(group.params, group.blocks)):
+        for i, (p, block, rate) in enumerate(zip(group.params, group.blocks, _each(group, lr))):
             state = self.state[p]
             second = whole(state["max_exp_avg_sq" if options["amsgrad"] else "exp_avg_sq"])
             scale = (block.set._pool(second) / (1 - beta2 ** state["step"].to(wide(p.dtype)))).sqrt().to(
@@ -104,16 +128,29 @@ class AdamBase(Optimizer):
             if previous is not None:
                 direction, g = g / scale, 2 * g - scale * whole(previous[i])
                 assign(previous[i], direction)
-            assign(p, block.prox(whole(p), g, group.lr / scale))
+            assign(p, block.prox(whole(p), g, rate / scale))
 
 
-def split_by_prox(group: Group) -> list[tuple[Group, bool]]:
-    """The parameters whose prox step is a clamp at most, flagged true, and the others."""
-    clamps = [block.clamps for block in group.blocks]
-    parts = (
-        [(group, True)] if all(clamps) else [(group.where(clamps), True), (group.where([not c for c in clamps]), False)]
-    )
-    return [(part, flag) for part, flag in parts if part.params]
+def _each(group: Group, lr: Rates) -> list[float]:
+    return lr if isinstance(lr, list) else [lr] * len(group.params)
+
+
+def split_by_prox(group: Group) -> Iterator[tuple[Group, bool, Callable[[list[Any]], list[Any]]]]:
+    """The parameters whose prox step is a clamp at most, flagged true, and the others.
+
+    Each part comes with a function that picks its entries from a list aligned with the whole group.
+    """
+    if group.free:
+        yield group, True, list
+        return
+    for clamps in (True, False):
+        keep = [block.clamps == clamps for block in group.blocks]
+        if any(keep):
+            yield group.where(keep), clamps, partial(_pick, keep)
+
+
+def _pick(keep: list[bool], values: list[Any]) -> list[Any]:
+    return list(compress(values, keep))
 
 
 def _fusable(targets: list[Tensor], grads: list[Tensor], moments: list[Tensor]) -> bool:

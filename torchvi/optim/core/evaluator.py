@@ -49,9 +49,10 @@ class Evaluator:
         self._after: Snapshot | None = None
         self._finite: bool | None = None
 
-    def __call__(self, anchor: list[Tensor] | None = None) -> Call:
+    def __call__(self, anchor: list[Tensor] | None = None, *, keep_noise: bool = False) -> Call:
         optimizer, self._finite = self.optimizer, None
         self.call = Call(scaler=self.scaler, anchor=anchor, before_noise=optimizer._noises.meet)
+        self.call.noise = {} if keep_noise else None
         if self.closure is not None:
             self._run(self.closure)
         self.count += 1

@@ -1,27 +1,20 @@
-"""The base of the methods that look ahead by a fixed step."""
+"""The split form of a step: ``extrapolation()``, then ``step()``."""
 
 from __future__ import annotations
 
-from itertools import chain
-from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._sharding import shard_like
-from .base import Optimizer
 from .evaluator import Closure, Evaluator
-from .group import Group
+from .look_ahead import LookAhead
 from .replay import restore_buffers, save_buffers
 
 
-class Extrapolating(Optimizer):
-    """Moves once to look ahead, then again from the start. Methods write ``_move``."""
-
-    def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        """Step along ``.grad``: from where the parameters are when looking ahead, and then from ``origin``."""
-        raise NotImplementedError
+class Extrapolating(LookAhead):
+    """A look-ahead method whose two halves can also be called apart, with no closure."""
 
     def _anchor(self, evaluate: Evaluator) -> list[Tensor] | None:
         """The point to hold fixed in the bifunction at the second evaluation, for a method that needs one."""
@@ -75,34 +68,11 @@ class Extrapolating(Optimizer):
             )
         return closure and super()._closure(closure)
 
-    def _look_ahead(self, evaluate: Evaluator) -> None:
-        evaluate()
-        for group in self._groups():
-            for piece in group.pieces():
-                self._remember([piece])
-                self._move(piece, None)
-
     def _step(self, evaluate: Evaluator) -> None:
         if self._half is None:
             self._look_ahead(evaluate)
         evaluate(self._anchor(evaluate))
-        for group in reversed(self._second_half()):  # the last to move are still in the cache
-            self._move(group, self._start(group))
-
-    def _second_half(self) -> list[Group]:
-        """The groups to move now, each with a start. A parameter may have a gradient at one evaluation only."""
-        groups = self._groups()
-        before, now = (list(chain.from_iterable(group.params for group in listed)) for listed in (self._moved, groups))
-        if len(before) == len(now) and all(map(is_, before, now)):
-            return self._moved
-        used, moved = set(now), set(before)
-        for group in self._moved:
-            dropped = group.where([p not in used for p in group.params])
-            dropped.copy(dropped.params, self._start(dropped))
-        for group in groups:
-            new = group.where([p not in moved for p in group.params])
-            new.copy(self._start(new), new.params)
-        return groups
+        self._finish()
 
     def _pending(self) -> dict[str, Any] | None:
         if self._half is None:

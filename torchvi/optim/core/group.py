@@ -70,7 +70,14 @@ class Group:
 
     def grads(self) -> list[Tensor]:
         """The gradients, with zeros for any that are missing."""
-        return self.collected or [_zeros(p) if (grad := p.grad) is None else grad for p in self.params]
+        return self.collected or [filled(p, 0.0) if (grad := p.grad) is None else grad for p in self.params]
+
+    def finite_grads(self, targets: list[Tensor]) -> list[Tensor]:
+        """Copy the gradients to ``targets`` with zeros for NaN and infinity, so that no step leads to NaN weights."""
+        self.copy(targets, self.grads())
+        for part in self.local(targets):
+            part.nan_to_num_(0.0, 0.0, 0.0)
+        return targets
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
         """This process's shards of ``tensors``."""
@@ -138,5 +145,6 @@ class Group:
                     local(p).clamp_(low, high)
 
 
-def _zeros(p: Tensor) -> Tensor:
-    return torch.zeros_like(p) if is_sharded(p) else p.new_zeros(()).expand_as(p)
+def filled(p: Tensor, value: float) -> Tensor:
+    """A read-only tensor like ``p`` that holds ``value`` everywhere, and takes no memory unless it is sharded."""
+    return torch.full_like(p, value) if is_sharded(p) else p.new_full((), value).expand_as(p)

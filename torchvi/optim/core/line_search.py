@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
-from ..._sharding import whole
-from ...domains import Reals
 from ...domains.base import Geometry
+from ...operators.call import Call
 from .base import Optimizer
 from .evaluator import non_finite_field
-from .group import Group
-from .reductions import add_up, total
-
-_EUCLIDEAN = Reals()
+from .group import Group, filled
+from .reductions import add_up, geometric_total, total
 
 
 class Trial(NamedTuple):
@@ -30,6 +23,7 @@ class Trial(NamedTuple):
     divergence: float  # V(y, x) + V(x+, y), each group's divided by its lr
     motion: float  # |y - x|
     change: float  # |g(y) - g(x)|
+    noise: float  # the part of the coupling that the oracle's known errors caused
 
 
 class Search:
@@ -41,13 +35,10 @@ class Search:
         self.x = [optimizer._start(group) for group in groups]
         self.g, self.y = ([group.buffers(optimizer._scratch, name) for group in groups] for name in ("field", "trial"))
         for group, g in zip(groups, self.g):
-            group.copy(g, group.grads())
-        self._squares: Tensor | None = add_up([total(_squares, x, g) for x, g in zip(self.x, self.g)])
+            group.finite_grads(g)  # a bad g(x) is found with the first trial
+        self._squares: Tensor | None = add_up([total(_squares, x, group.grads()) for x, group in zip(self.x, groups)])
         self.size = self.force = math.nan
         self.eps = max(torch.finfo(dtype).eps for dtype in {p.dtype for group in groups for p in group.params})
-        for group, g in zip(groups, self.g):
-            for part in group.local(g):  # a bad g(x) is found with the first trial, which must not see NaN weights
-                part.nan_to_num_(0.0, 0.0, 0.0)
 
     def extrapolate(self, lipschitz: float) -> None:
         """params = y = prox(x, g(x) / L)."""
@@ -55,23 +46,34 @@ class Search:
             group.descend(g, group.lr / lipschitz, x)
             group.copy(y, group.params)
 
-    def update(self, lipschitz: float) -> Trial:
-        """params = x+ = prox(x, g(y) / L), for the g(y) in ``.grad``."""
+    def update(self, lipschitz: float, first: Call, second: Call) -> Trial:
+        """params = x+ = prox(x, g(y) / L), for the g(y) in ``.grad``. The calls are those for g(x) and g(y)."""
         sums = []
         for group, x, g, y in zip(self.groups, self.x, self.g, self.y):
             grads, weight = group.grads(), 1 / group.lr if group.lr else 0.0
             group.descend(grads, group.lr / lipschitz, x)
-            coupling, divergence, motion, change = _sums(group, [x, y, group.params, g, grads], _test)
-            sums.append(torch.stack([group.sign * coupling, weight * divergence, motion, change]))
-        coupled, diverged, moved, changed = self.read(add_up(sums))
-        return Trial(coupled, diverged, math.sqrt(moved), math.sqrt(changed))
+            coupling, divergence, motion, change = geometric_total(group, [x, y, group.params, g, grads], _test)
+            noise = torch.zeros_like(coupling)
+            if first.noise or second.noise:
+                errors = ([(call.noise or {}).get(p, filled(p, 0.0)) for p in group.params] for call in (first, second))
+                noise = total(
+                    lambda y, new, before, after: torch.dot(after - before, y - new), y, group.params, *errors
+                )
+            sums.append(torch.stack([group.sign * coupling, weight * divergence, motion, change, group.sign * noise]))
+        coupled, diverged, moved, changed, noisy = self.read(add_up(sums))
+        return Trial(coupled, diverged, math.sqrt(moved), math.sqrt(changed), noisy)
+
+    def disagreement(self) -> float:
+        """The distance from g(x) to the field in ``.grad``."""
+        sums = [total(lambda a, b: _squares(a - b), g, group.grads()) for group, g in zip(self.groups, self.g)]
+        return math.sqrt(self.read(add_up(sums))[0])
 
     def slope(self) -> float:
         """|g(y) - g(x)|_* / |y - x| in the method's norm, or less, for the g(y) in ``.grad``."""
         sums = []
         for group, *lists in zip(self.groups, self.x, self.y, self.g):
             if group.lr:
-                change, divergence = _sums(group, [*lists, group.grads()], _slope)
+                change, divergence = geometric_total(group, [*lists, group.grads()], _slope)
                 sums.append(torch.stack([group.lr * change, 2 * divergence / group.lr]))
         change, motion = self.read(add_up(sums))
         return math.sqrt(change / motion) if motion > 0 else math.nan
@@ -103,13 +105,3 @@ def _test(geometry: Geometry, x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy:
 
 def _slope(geometry: Geometry, x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
     return torch.stack([geometry._dual_square(gy - gx), geometry._divergence(y, x).sum()])
-
-
-def _sums(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
-    """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
-    euclidean = [not block.set._entropic for block in group.blocks]
-    parts = [total(partial(fn, _EUCLIDEAN), *(list(compress(t, euclidean)) for t in lists))] if any(euclidean) else []
-    for block, *tensors in zip(group.blocks, *lists):
-        if block.set._entropic:
-            parts.append(fn(block.set, *(whole(t).to(wide(t.dtype)) for t in tensors)))
-    return add_up(parts)

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._inputs import wide
-from ..._sharding import local, process_groups
+from ..._sharding import local, process_groups, whole
+from ...domains import Reals
+from .group import Group
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 16  # entries at a time: the temporaries then stay in a CPU's cache
+_EUCLIDEAN = Reals()
 
 
 def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
@@ -33,6 +38,12 @@ def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
 def add_up(terms: list[Tensor]) -> Tensor:
     """The sum of tensors that may be on different devices."""
     return sum((term.to(terms[0].device) for term in terms[1:]), terms[0])
+
+
+def read(vectors: list[Tensor]) -> list[list[float]]:
+    """Bring small vectors to the host, with one device synchronisation for all."""
+    values = iter(torch.cat([vector.to(vectors[0].device) for vector in vectors]).tolist() if vectors else ())
+    return [[next(values) for _ in range(len(vector))] for vector in vectors]
 
 
 def all_finite(tensors: list[Tensor]) -> bool:
@@ -60,3 +71,13 @@ def _chunks(members: list[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ..
         size += n
     if chunk:
         yield chunk
+
+
+def geometric_total(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
+    """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
+    euclidean = [not block.set._entropic for block in group.blocks]
+    parts = [total(partial(fn, _EUCLIDEAN), *(list(compress(t, euclidean)) for t in lists))] if any(euclidean) else []
+    for block, *tensors in zip(group.blocks, *lists):
+        if block.set._entropic:
+            parts.append(fn(block.set, *(whole(t).to(wide(t.dtype)) for t in tensors)))
+    return add_up(parts)

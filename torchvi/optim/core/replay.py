@@ -23,6 +23,12 @@ class Draws:
             if hasattr(getattr(torch, device.type, None), "get_rng_state")
         }
 
+    def equals(self, other: Draws) -> bool:
+        """Whether nothing was drawn between the two."""
+        mine, theirs = ([draws._cpu, *draws._devices.values()] for draws in (self, other))
+        same = self._python == other._python and _position(self._numpy) == _position(other._numpy)
+        return same and all(map(torch.equal, mine, theirs))
+
     def restore(self, other: Draws | None) -> None:
         """NumPy's generator is slow to set, so it is left alone if ``other`` shows it to be unused."""
         torch.set_rng_state(self._cpu)

@@ -74,6 +74,19 @@ class Roster:
             self._cache[index] = (key, group)
         return group
 
+    def name(self, index: int, options: dict[str, Any], p: Tensor) -> str:
+        """The player that ``p`` belongs to: by its group's name, else by its operator's, else by the group's place."""
+        return options.get("name") or self.names.get(p) or f"group_{index}"
+
+    def players(self, groups: list[Group]) -> dict[str, list[Group]]:
+        """``groups``, sorted by player. A group that holds several of an operator's players is split."""
+        players: dict[str, list[Group]] = {}
+        for group in groups:
+            names = [self.name(group.index, group.options, p) for p in group.params]
+            for name in dict.fromkeys(names):
+                players.setdefault(name, []).append(group.where([other == name for other in names]))
+        return players
+
     def _resolve(self, index: int, options: dict[str, Any]) -> Group:
         number("lr", options["lr"], at_least=0)
         own, params, blocks = Block(options["domain"], options["regularizer"]), list(options["params"]), []
