@@ -15,6 +15,9 @@ from ..operators.base import visiting
 from ..operators.matrix import payoffs
 from .probe import probe
 from .problem import Problem
+from .randomness import is_biased
+
+_BIAS_DRAWS = 200  # enough to show a bias of a fifth of the noise's size
 
 _ADVICE = {
     "max_steps": "it reached max_steps. Raise max_steps or tol, or call solve again to go on from here.",
@@ -24,7 +27,12 @@ _ADVICE = {
         "large. Check the field's sign, bound the domain, or lower lr."
     ),
     "precision": "tol is below the precision that {dtype} gives this problem. Raise tol, {remedy}.",
-    "noise": "it stalled at the floor that the oracle's noise sets. Raise tol, or lower the noise.",
+    "noise": "the oracle's noise has a bias, which sets a floor that averaging cannot lower. Raise tol, or remove it.",
+    "random": (
+        "the field is random: it differs between calls at one point, as with dropout or sampling. The point is an "
+        "average, and its error only an estimate. For a certified answer, call .eval() on modules and draw samples "
+        "outside the function."
+    ),
     "infeasible": (
         "the constraints appear infeasible: no point of the domain was found that meets them all. Check their signs "
         "(met when <= 0 or = 0), or relax them."
@@ -47,7 +55,10 @@ def explain(status: str, problem: Problem, error: float, tol: float, steps: int)
         return f"Converged with {head}."
     dtype = problem.space.coarsest
     remedy = "or rescale the problem" if dtype == torch.float64 else "or build the problem in float64"
-    return f"Did not converge, with {head}: {_ADVICE[status].format(dtype=dtype, remedy=remedy)}"
+    advice = _ADVICE[status].format(dtype=dtype, remedy=remedy)
+    if problem.noisy and status in ("max_steps", "max_seconds", "stalled"):
+        advice += " Noise with zero mean is averaged away, by solve(op) or UniversalMirrorProx, as 1 / sqrt(steps)."
+    return f"Did not converge, with {head}: {advice}"
 
 
 def diagnose(problem: Problem, status: str, error: float, tol: float, travelled: bool) -> str:
@@ -58,7 +69,7 @@ def diagnose(problem: Problem, status: str, error: float, tol: float, travelled:
         return "infeasible"
     if status != "stalled":
         return status
-    if problem.noisy:
+    if problem.noisy and is_biased(problem, problem.space.read(), _BIAS_DRAWS):
         return "noise"
     if error <= 100 * rounding_floor(problem, problem.space.read()):
         return "precision"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..optim.core.evaluator import non_finite_field
 from .balance import Balanced, rebalance
-from .methods import Planned
+from .methods import DEFAULT_MAX_STEPS, Planned
 from .mirror_prox import RestartedMirrorProx
 from .path import Path
 from .problem import OneRow, Problem
@@ -27,6 +27,7 @@ class General(Planned):
     """
 
     self_limiting = False
+    step_limit = DEFAULT_MAX_STEPS
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol

@@ -15,6 +15,8 @@ from ..optim.core.base import Optimizer
 from ..optim.core.evaluator import non_finite_field
 from .problem import Problem
 
+DEFAULT_MAX_STEPS = 100_000
+
 
 class Method(ABC):
     """A run in progress. ``best_error`` is the criterion at the flat point ``best()``."""
@@ -22,7 +24,8 @@ class Method(ABC):
     problem: Problem
     error = best_error = math.inf
     ended: str | None = None  # a status, once the method can go no further
-    self_limiting = False  # it ends by itself, and needs no default limit on steps or on stalling
+    self_limiting = False  # it decides by itself when it has stalled
+    step_limit: float = DEFAULT_MAX_STEPS  # the limit when the user sets none
 
     @abstractmethod
     def step(self) -> None: ...
@@ -45,6 +48,7 @@ class Planned(Method):
     """A method written as a generator, ``plan``, which yields after each step."""
 
     self_limiting = True
+    step_limit = math.inf
     plan: Iterator[None]
     shortfall = "stalled"  # the status if the plan ends above the tolerance
 
@@ -57,7 +61,7 @@ class Stepping(Method):
     """A user's optimizer. Both its last point and its average, if it keeps one, compete for the answer."""
 
     def __init__(self, problem: Problem, optimizer: Any) -> None:
-        self.problem, self.optimizer, self._closure = problem, optimizer, problem.op.closure()
+        self.problem, self.optimizer = problem, optimizer
         self._best, self._measured = problem.space.read(), True
         with problem.op._buffers_kept():
             g = problem.field(self._best, exact=True)
@@ -69,15 +73,11 @@ class Stepping(Method):
     def step(self) -> None:
         self._measured = False
         try:
-            self.optimizer.step(self._counted_closure)
+            self.optimizer.step(self.problem.counted_closure)
         except NonFiniteError:
             self.ended = "diverged"
         except LineSearchError:
             self.ended = "stalled"
-
-    def _counted_closure(self) -> Any:
-        self.problem.evaluations += 1
-        return self._closure()
 
     def measure(self) -> None:
         if self._measured:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,6 +58,11 @@ class Problem:
     def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
         self.evaluations += 1
         return self.op._field_at(self.space, x, exact=exact)
+
+    def counted_closure(self) -> Any:
+        """The operator's closure, for an optimizer."""
+        self.evaluations += 1
+        return self.op.closure()()
 
     def error(self, x: Tensor, g: Tensor | None = None) -> float:
         """The criterion at ``x``. ``g`` is what ``field`` gave there, if it has been called."""

@@ -20,7 +20,6 @@ from .problem import Problem, default_tol
 from .solution import Solution
 from .stall import StallWatch
 
-_DEFAULT_MAX_STEPS = 100_000
 _HISTORY = 256
 _BAR_DELAY = 2.0  # seconds
 
@@ -97,8 +96,8 @@ class Run:
         )
 
     def _limit(self, method: Method) -> str | None:
-        unlimited = method.self_limiting or self.max_seconds < math.inf
-        limit = self.max_steps if self.max_steps is not None else math.inf if unlimited else _DEFAULT_MAX_STEPS
+        default = math.inf if self.max_seconds < math.inf else method.step_limit
+        limit = default if self.max_steps is None else self.max_steps
         if method.ended is None and self.steps >= limit:
             return "max_steps"
         if method.ended is None and time.monotonic() - self._started >= self.max_seconds:

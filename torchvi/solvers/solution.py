@@ -18,7 +18,7 @@ class Solution:
         criterion: the name of the measure.
         converged: whether the run reached what was asked: ``error <= tol``, and any selection.
         status: ``"converged"``, ``"max_steps"``, ``"max_seconds"``, ``"diverged"``, ``"precision"``, ``"noise"``,
-            ``"infeasible"``, ``"stalled"`` or ``"selection"``.
+            ``"random"``, ``"infeasible"``, ``"stalled"`` or ``"selection"``.
         message: the status in a sentence, with what to try.
         steps, evaluations: the work done. Evaluations include those that measured the error.
         history: ``(step, least error so far)`` pairs, thinned to a few hundred.

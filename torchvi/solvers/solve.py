@@ -9,11 +9,13 @@ import torch
 from .._inputs import choice
 from ..monitor import Monitor
 from ..operators import Operator
+from .averaging import Denoising, Sampling
 from .diagnosis import is_trustworthy
 from .general import General
 from .matrix import MatrixMethod
 from .methods import Method, Stepping, check_optimizer
 from .problem import Criterion, Problem
+from .randomness import has_fresh_noise, is_random
 from .run import Run
 from .selection import Selection
 from .solution import Solution
@@ -60,7 +62,13 @@ def solve(
                 shortfall = None if selection.settled else status
             method = _method(problem, optimizer, run.tol, warm=select is not None)
             status = run.drive(method)
-            if status == "converged" and not is_trustworthy(problem, method.best_error, run.tol):
+            if not isinstance(method, Sampling) and is_random(problem, method.best(), calls=3):
+                method = Sampling(problem, run.tol)  # it escaped the first look, and a draw may have been lucky
+                if optimizer is None:
+                    run.drive(method)
+            if isinstance(method, Sampling):
+                status = "random"
+            elif status == "converged" and not is_trustworthy(problem, method.best_error, run.tol):
                 status = "precision"
         return run.finish(shortfall if shortfall and status == "converged" else status, method.best_error)
 
@@ -69,6 +77,11 @@ def _method(problem: Problem, optimizer: torch.optim.Optimizer | None, tol: floa
     """With ``warm``, the method has to stay near its starting point, which the matrix methods need not do."""
     if optimizer is not None:
         return Stepping(problem, optimizer)
+    start = problem.space.read()
+    if is_random(problem, start):
+        return Sampling(problem, tol)
+    if has_fresh_noise(problem, start):
+        return Denoising(problem, tol)
     if problem.measures_game and not problem.noisy and not warm:
         return MatrixMethod(problem, tol)
     return General(problem, tol)

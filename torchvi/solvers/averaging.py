@@ -1,0 +1,113 @@
+"""The methods for fields that differ from call to call, which average the differences away."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from ..optim import UniversalMirrorProx
+from .general import General
+from .methods import DEFAULT_MAX_STEPS, Planned
+from .problem import Problem
+from .randomness import is_biased, mean_field
+
+_HALVING_STEPS = 60  # the method for exact fields goes on for as long as it halves the error this often
+_HEAD_START = 0.01  # its point is used if it cut the error by this factor; a worse one may lie on a wrong face
+_MEASURES = 50  # the average is measured each time the run grows by one part in this many
+_FIRST_CHECK = 500  # steps before the first look for a bias; a look is due again each time the run doubles
+_EXPECTED_FALL = 0.8  # noise with zero mean lets the error fall by 0.71 as the run doubles
+_RANDOM_STEPS = 4096  # a random field cannot be certified, so by default it gets a modest effort
+
+
+class _Averaging(Planned):
+    """``UniversalMirrorProx``, whose average is the candidate for the answer."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.problem, self.tol, self._best = problem, tol, problem.space.read()
+        self._optimizer = UniversalMirrorProx(problem.op, resample=True)
+
+    def best(self) -> Tensor:
+        return self._best
+
+    def stats(self) -> dict[str, float]:
+        return {name: self._optimizer.stats[name] for name in ("step_size", "backtracks")}
+
+    def _averages(self, x: Tensor) -> Iterator[tuple[int, Tensor | None]]:
+        """Step from ``x``, and yield the step count. Whenever a measurement is due, the average comes with it."""
+        problem, steps, due = self.problem, 0, 1
+        while True:
+            problem.space.write(x)
+            saved = [variable.grad for variable in problem.space.variables]
+            self._optimizer.step(problem.counted_closure)
+            for variable, grad in zip(problem.space.variables, saved):
+                variable.grad = grad
+            x, steps, average = problem.space.read(), steps + 1, None
+            if steps == due:
+                due += 1 + steps // _MEASURES
+                with self._optimizer.averaged():
+                    average = problem.space.read()
+            yield steps, average
+
+
+class Denoising(_Averaging):
+    """For a noise model that draws afresh. The true field is at hand, so the error is measured exactly."""
+
+    step_limit = DEFAULT_MAX_STEPS
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        super().__init__(problem, tol)
+        self._exact_method = General(problem, tol)
+        self.error = self.best_error = self._exact_method.best_error
+        self.plan = self._plan()
+
+    def _plan(self) -> Iterator[None]:
+        start, first, mark, method = self._best, self.best_error, math.inf, self._exact_method
+        while self.best_error < mark / 2:  # far from the solution the noise may be small beside the field
+            mark = self.best_error
+            for _ in range(_HALVING_STEPS):
+                method.step()
+                self._best, self.error, self.best_error = method.best(), method.error, method.best_error
+                yield
+        check, mark = _FIRST_CHECK, math.inf
+        for steps, average in self._averages(self._best if self.best_error <= _HEAD_START * first else start):
+            if average is not None:
+                self.error = self.problem.error(average)
+                if self.error < self.best_error:
+                    self._best, self.best_error = average, self.error
+                if not self.error < first / self.problem.space.eps:
+                    self.shortfall = "diverged"
+                    return
+            if steps == check:
+                if self.error > _EXPECTED_FALL * mark and is_biased(self.problem, self._best, steps // 4):
+                    self.shortfall = "noise"
+                    return
+                check, mark = 2 * check, self.error
+            yield
+
+
+class Sampling(_Averaging):
+    """For a field that is random by itself. Its error can only be estimated, from the mean of many calls."""
+
+    step_limit = _RANDOM_STEPS
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        super().__init__(problem, tol)
+        self._estimate(0)
+        self.plan = self._plan()
+
+    def _estimate(self, steps: int) -> None:
+        """The criterion under the mean field, plus that mean's own uncertainty, so that luck cannot make it small."""
+        problem = self.problem
+        mean, uncertainty = mean_field(problem, self._best, max(32, steps // 4), exact=True)
+        reach = problem.space.diameter() if problem.criterion == "strong_gap" else 1.0
+        self.error = self.best_error = problem.error(self._best, mean) + reach * uncertainty
+
+    def _plan(self) -> Iterator[None]:
+        estimated = 1
+        for steps, average in self._averages(self._best):
+            if average is not None and steps >= 1.5 * estimated:
+                self._best, estimated = average, steps
+                self._estimate(steps)
+            yield
