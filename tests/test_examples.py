@@ -1,5 +1,6 @@
 """The examples run, and print the known answers."""
 
+import json
 import os
 import re
 import runpy
@@ -17,7 +18,7 @@ CASES = {
     "quickstart": r"converged=True[\s\S]*\[0.25 0.5  0.25\]",
     "spiral": r"distance 3.946[\s\S]*distance 0.254",
     "cournot": r"outputs: +\[36.932511, 41.818142",
-    "noise_floor": r"BiasNoise\(1e-05\): floor 1.0e-05",
+    "noise_floor": r"GaussianNoise.* averaged \d\.\de-04\n[\s\S]*BiasNoise.* averaged 1.0e-02",
     "braess": r"time 1.5000\n.*time 2.0000",
     "river_basin": r"multipliers \[0.5744 0. +\]",
     "nash_averaging": r"scissors again +weight 0.1667",
@@ -61,14 +62,15 @@ def test_gans_train_and_resume(name, run_example):
     assert (Path("runs") / name / "samples.png").exists() and list((Path("runs") / name).glob("events.*"))
 
 
-def test_every_method_of_the_study_gets_its_budget(monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES / "gans")
-    import ring
-    import training
-
-    for method in training.METHODS:
-        trainer = training.train(ring.make_task, training.Recipe(method, 1e-3, 20, 0.1), seed=0)
-        assert 20 <= trainer.evaluations < 30 and 0 <= trainer.report(ring.score)["good"] <= 1
+def test_the_study_gives_equal_budgets_learns_and_resumes(tmp_path):
+    command = [sys.executable, EXAMPLES / "gans" / "study.py", "--tasks", "hinge", "--seeds", "1", "--length", "0.2"]
+    command += ["--out", tmp_path, "--methods", "AdaptiveExtraAdam"]
+    environment = os.environ | {"PYTHONPATH": str(EXAMPLES.parent)}
+    for more in ([], ["Adam-2e-4"]):
+        subprocess.check_call(command + more, env=environment)
+    ours, adam = map(json.loads, (tmp_path / "results.jsonl").read_text().splitlines())
+    assert ours["evaluations"] == adam["evaluations"] == 400
+    assert max(ours["distance"], adam["distance"]) < 30  # an untrained generator scores about 45
 
 
 @pytest.mark.parametrize("flags", [[], pytest.param(["--fsdp"], marks=needs_fsdp)])

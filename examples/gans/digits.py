@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
+from task import Task, frechet, gan_losses, mlp
 from torch import Tensor, nn
-from training import Recipe, Task, main
+from training import main
 
 IMAGES = torch.tensor(load_digits().images, dtype=torch.float32)[:, None] / 8 - 1
 LATENT = 16
-RECIPE = Recipe("ExtraAdam", lr=1e-2, evaluations=6000, penalty=0.1)
 
 
 def batch(size: int = 64) -> Tensor:
@@ -18,13 +18,7 @@ def batch(size: int = 64) -> Tensor:
 
 
 def score(generator: nn.Module) -> dict[str, float]:
-    """The squared Fréchet distance between Gaussians fitted to the pixels of real and of generated images."""
-    real, fake = IMAGES.flatten(1).double(), generator(torch.randn(4000, LATENT)).flatten(1).double()
-    if not fake.isfinite().all():
-        return {"frechet": float("inf")}
-    a, b = real.T.cov(), fake.T.cov()
-    cross = torch.linalg.eigvals(a @ b).real.clamp(min=0).sqrt().sum()
-    return {"frechet": float((real.mean(0) - fake.mean(0)).square().sum() + a.trace() + b.trace() - 2 * cross)}
+    return {"distance": frechet(IMAGES, generator(torch.randn(4000, LATENT)))}
 
 
 def picture(generator: nn.Module) -> Figure:
@@ -54,8 +48,15 @@ def make_task() -> Task:
         nn.Flatten(),
         nn.Linear(128, 1),
     )
-    return Task(generator, critic, LATENT, batch, score, picture)
+    return Task(generator, critic, batch, *gan_losses(LATENT, penalty=0.1), score, 3000, picture)
+
+
+def make_hinge_task() -> Task:
+    """A variant for the study: MLPs, the hinge loss, and spectral normalisation in place of a penalty."""
+    generator = nn.Sequential(mlp(LATENT, 128, 128, 64), nn.Tanh(), nn.Unflatten(1, (1, 8, 8)))
+    critic = mlp(64, 128, 128, 1, linear=lambda *sizes: nn.utils.parametrizations.spectral_norm(nn.Linear(*sizes)))
+    return Task(generator, nn.Sequential(nn.Flatten(), critic), batch, *gan_losses(LATENT, "hinge"), score, 2000)
 
 
 if __name__ == "__main__":
-    main("digits", make_task, RECIPE)
+    main("digits", make_task)

@@ -6,25 +6,13 @@ import math
 
 import torch
 from matplotlib.figure import Figure
+from task import Task, gan_losses, mlp
 from torch import Tensor, nn
-from training import Recipe, Task, main
+from training import main
 
 ANGLES = torch.arange(8) * math.pi / 4
 MODES = 2 * torch.stack([ANGLES.cos(), ANGLES.sin()], 1)
 STD, LATENT = 0.02, 8
-RECIPE = Recipe("ExtraAdam", lr=6e-3, evaluations=8000, penalty=0.1)
-
-
-def network(inputs: int, outputs: int, activation: type[nn.Module]) -> nn.Module:
-    return nn.Sequential(
-        nn.Linear(inputs, 64),
-        activation(),
-        nn.Linear(64, 64),
-        activation(),
-        nn.Linear(64, 64),
-        activation(),
-        nn.Linear(64, outputs),
-    )
 
 
 def batch(size: int = 256) -> Tensor:
@@ -32,10 +20,14 @@ def batch(size: int = 256) -> Tensor:
 
 
 def score(generator: nn.Module) -> dict[str, float]:
-    """A sample is good within 4 standard deviations of a mode. A mode is covered by 2.5% of the samples."""
-    distance, nearest = torch.cdist(generator(torch.randn(4000, LATENT)), MODES).min(1)
-    good = distance <= 4 * STD
-    return {"modes": int((nearest[good].bincount(minlength=8) >= 100).sum()), "good": float(good.float().mean())}
+    """A sample is good within 4 standard deviations of a mode, and a mode is covered by 2.5% of the samples.
+
+    The distance is the share of the samples that would have to move to give each mode an eighth, all of them good.
+    """
+    gaps, nearest = torch.cdist(generator(torch.randn(4000, LATENT)), MODES).min(1)
+    shares = nearest[gaps <= 4 * STD].bincount(minlength=8) / len(gaps)
+    missing = float((1 / 8 - shares).relu().sum())
+    return {"distance": missing, "modes": int((shares >= 0.025).sum()), "good": float(shares.sum())}
 
 
 def picture(generator: nn.Module) -> Figure:
@@ -47,9 +39,10 @@ def picture(generator: nn.Module) -> Figure:
     return figure
 
 
-def make_task(activation: type[nn.Module] = nn.ReLU) -> Task:
-    return Task(network(LATENT, 2, activation), network(2, 1, activation), LATENT, batch, score, picture)
+def make_task() -> Task:
+    generator, critic = mlp(LATENT, 64, 64, 64, 2, slope=0), mlp(2, 64, 64, 64, 1, slope=0)
+    return Task(generator, critic, batch, *gan_losses(LATENT, penalty=0.1), score, 4000, picture)
 
 
 if __name__ == "__main__":
-    main("ring", make_task, RECIPE)
+    main("ring", make_task)
