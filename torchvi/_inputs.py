@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+_uploads = WeakIdKeyDictionary()
 
 
 def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
@@ -51,7 +54,17 @@ def as_constant(name: str, value: Any, *, infinite: bool = False, signed: bool =
 
 def like(value: float | Tensor, x: Tensor) -> Tensor:
     """``value`` in the dtype and on the device of ``x``."""
-    return value.to(x) if isinstance(value, Tensor) else x.new_full((), value)
+    return moved(value, x.device, x.dtype) if isinstance(value, Tensor) else x.new_full((), value)
+
+
+def moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """``value.to(device, dtype)``. A copy on another device is kept until ``value`` changes, to save the upload."""
+    if value.device == device or value.requires_grad or value.is_inference() or torch.is_inference_mode_enabled():
+        return value.to(device, dtype)
+    key, copy = _uploads.get(value, (None, None))
+    if key != (device, dtype, value._version):
+        _uploads[value] = key, copy = (device, dtype, value._version), value.to(device, dtype)
+    return copy
 
 
 def number(

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, as_tensor, choice, like
+from .._inputs import as_constant, as_tensor, choice, like, moved
 from .base import VectorSet
 from .regularizers import Regularizer
 
@@ -55,7 +55,7 @@ class Simplex(VectorSet):
 
     def _masked(self, x: Tensor, fill: float) -> Tensor:
         mask = self.mask
-        return x if mask is None else torch.where(mask.to(x.device), x, fill)
+        return x if mask is None else torch.where(moved(mask, x.device, mask.dtype), x, fill)
 
     def _costs(self, g: Tensor, regularizer: Regularizer | None) -> Tensor:
         """The slope of <g, z> + f(z) above its least entry. A common offset changes nothing but costs digits."""
