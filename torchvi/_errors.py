@@ -11,3 +11,10 @@ class LineSearchError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A result falls short of the accuracy asked for. The message gives the cause and what to try."""
+
+
+def non_finite_field(where: str = "at the current point") -> NonFiniteError:
+    return NonFiniteError(
+        f"The field is non-finite (NaN or infinite) {where}, so the parameters were left as they were. Start where "
+        "the field is defined, keep it there with a domain, or lower lr."
+    )

@@ -1,9 +1,10 @@
-"""Makes the evaluations of one step alike: the same random draws, and the same module buffers."""
+"""Makes repeated evaluations alike: the same random draws, and the same module buffers."""
 
 from __future__ import annotations
 
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,18 @@ from torch import Tensor, nn
 
 
 class Draws:
-    """The state of the global generators of torch (on the CPU and on ``devices``), NumPy and Python."""
+    """The state of the global generators of torch (on the CPU and on ``devices``), NumPy and Python.
+
+    The current accelerator always counts, since parameters that are offloaded to the CPU do not show it.
+    """
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cpu, self._python = torch.get_rng_state(), random.getstate()
         self._numpy: Any = np.random.get_state(legacy=False)
         self._devices = {
             device: torch.get_device_module(device).get_rng_state(device)
-            for device in devices
+            for device in {*devices, *_accelerator()}
+            if device.type != "cpu"
             if hasattr(getattr(torch, device.type, None), "get_rng_state")
         }
 
@@ -43,18 +48,69 @@ def _position(state: dict[str, Any]) -> list[Any]:
     return [state["has_gauss"], *(v.tobytes() if isinstance(v, np.ndarray) else v for v in state["state"].values())]
 
 
-def buffers_of(modules: list[nn.Module]) -> list[Tensor]:
-    return [buffer for module in modules for buffer in module.buffers() if not nn.parameter.is_lazy(buffer)]
+def _accelerator() -> list[torch.device]:
+    """The accelerator in use. Asking one that nothing has used yet would start it."""
+    for name in ("cuda", "xpu"):
+        if (module := getattr(torch, name)).is_initialized():
+            return [torch.device(name, module.current_device())]
+    return []
 
 
-def save_buffers(modules: list[nn.Module]) -> list[Tensor]:
-    return [buffer.detach().clone() for buffer in buffers_of(modules)]
+class Buffers:
+    """The buffers of ``modules`` as they are now, or with the ``values`` that a checkpoint held for them."""
+
+    def __init__(self, modules: Iterable[nn.Module], values: list[Tensor] | None = None) -> None:
+        self._places: list[tuple[nn.Module, str, Tensor]] = []
+        for root in modules:
+            owners = (module for module in root.modules() if module._buffers)
+            self._places += [
+                (module, name, buffer)
+                for module in owners
+                for name, buffer in module._buffers.items()
+                if buffer is not None and not nn.parameter.is_lazy(buffer)
+            ]
+        fits = values is not None and len(values) == len(self._places)
+        self.values = [x.detach().clone() for x in (values or () if fits else (place[2] for place in self._places))]
+
+    def restore(self) -> None:
+        """Put the buffers back. One that was resized since is a cache, and is left as it is."""
+        for (module, name, buffer), value in zip(self._places, self.values):
+            current = module._buffers.get(name)
+            if current is None or not (current.shape == buffer.shape == value.shape and current.dtype == buffer.dtype):
+                continue
+            module._buffers[name] = buffer  # a tensor assigned since may be the user's own, and is never written to
+            if _may_have_changed(buffer, value):
+                buffer.data.copy_(value)  # through .data, so that a graph which has saved the buffer stays valid
 
 
-def restore_buffers(modules: list[nn.Module], saved: list[Tensor]) -> None:
-    """Put buffers back. A module that has added or resized one since cannot be rewound, and is left as it is."""
-    buffers = buffers_of(modules) if saved else []
-    if len(buffers) == len(saved):
-        for buffer, value in zip(buffers, saved):
-            if buffer.shape == value.shape:
-                buffer.copy_(value)
+def _may_have_changed(buffer: Tensor, value: Tensor) -> bool:
+    """False for a buffer that cannot be written. A comparison would stall any device but the CPU."""
+    if buffer.is_inference() or buffer.layout != torch.strided:
+        return False
+    if any(stride == 0 and size > 1 for stride, size in zip(buffer.stride(), buffer.shape)):
+        return False
+    return not (type(buffer) is Tensor and buffer.is_cpu and value.is_cpu and torch.equal(buffer, value))
+
+
+@contextmanager
+def buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Evaluate without advancing BatchNorm statistics and their like."""
+    saved = Buffers(modules)
+    try:
+        yield
+    finally:
+        saved.restore()
+
+
+class Moment:
+    """The buffers of ``modules`` and, given ``tensors``, the random state on their devices."""
+
+    def __init__(self, modules: Iterable[nn.Module], tensors: Iterable[Tensor] | None) -> None:
+        self.buffers = Buffers(modules)
+        self._draws = None if tensors is None else Draws({tensor.device for tensor in tensors if not tensor.is_cpu})
+
+    def restore(self, other: Moment | None = None) -> None:
+        """``other`` is a moment on the far side of all draws since, which saves time."""
+        if self._draws is not None:
+            self._draws.restore(other._draws if other else None)
+        self.buffers.restore()

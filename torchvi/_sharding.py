@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -46,12 +48,17 @@ def process_groups(tensor: Any) -> tuple[Any, ...]:
     return tuple(tensor.device_mesh.get_group(i) for i, p in enumerate(tensor.placements) if not p.is_replicate())
 
 
-def reshard(modules: list[torch.nn.Module]) -> None:
+def reshard(modules: Iterable[torch.nn.Module]) -> None:
     """Drop the gathered weights that FSDP keeps after a forward pass with no backward: they may be stale."""
-    for root in modules:
+    for root in modules if is_distributed() else ():
         for module in root.modules():
             if hasattr(type(module), "reshard"):
                 module.reshard()  # type: ignore[operator]
+
+
+def sharded_modules() -> list[torch.nn.Module]:
+    """Every module that ``fully_shard`` has wrapped. A bare parameter does not lead to its own."""
+    return list(getattr(sys.modules.get("torch.distributed._composable_state"), "_module_state_mapping", ()))
 
 
 def is_distributed() -> bool:

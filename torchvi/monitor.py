@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._frameworks import unwrapped
 from ._inputs import count, function, wide
 from ._sharding import is_rank_zero, whole
-from .operators.call import current_call
 from .optim.core.base import Optimizer
 
 _STAT_TAGS = {
@@ -54,14 +54,15 @@ class Monitor:
         The error curve is the natural residual of the field that the step starts from. ``error`` adds a measure of
         your own, which is called after each recorded step.
         """
-        optimizer = getattr(optimizer, "optimizer", optimizer)  # Lightning and Accelerate wrap it
+        optimizer = unwrapped(optimizer)
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"optimizer is a {type(optimizer).__name__}. Pass a torch or torchvi optimizer.")
         watcher = _Watcher(self, optimizer, error and function("error", error))
-        self._handles += [
-            optimizer.register_step_pre_hook(watcher.before),
-            optimizer.register_step_post_hook(watcher.after),
-        ]
+        self._handles.append(optimizer.register_step_post_hook(watcher.after))
+        if isinstance(optimizer, Optimizer):
+            self._handles.append(optimizer._observe(watcher.observe))
+        else:
+            self._handles.append(optimizer.register_step_pre_hook(watcher.before))
         return self
 
     def log(self, tag: str, value: Any, step: int) -> None:
@@ -126,31 +127,31 @@ def loss_values(result: Any, op: Any = None) -> dict[str, float]:
 class _Watcher:
     """The step hooks of one attached optimizer."""
 
-    def __init__(self, monitor: Monitor, optimizer: torch.optim.Optimizer, error: Callable[[], float] | None) -> None:
+    def __init__(self, monitor: Monitor, optimizer: Any, error: Callable[[], float] | None) -> None:
         self.monitor, self.optimizer, self.error = monitor, optimizer, error
         self.steps = 0
         self.values: dict[str, float] | None = None
 
+    def observe(self, result: Any, op: Any) -> None:
+        """Read the unscaled field at the start of a step of one of torchvi's optimizers."""
+        self.steps = self.optimizer.stats["steps"] + 1
+        self.values = None if self.steps % self.monitor.every else self._field_values(1.0) | loss_values(result, op)
+
     def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        ours = isinstance(optimizer, Optimizer)
-        self.steps = (optimizer._run["steps"] if ours else self.steps) + 1
-        self.values = None
-        if self.steps % self.monitor.every:
+        """The same for one of torch's, which has no such hook."""
+        self.steps, self.values = self.steps + 1, None
+        # A fused optimizer is called with scaled gradients, and even after an overflow.
+        if self.steps % self.monitor.every or getattr(optimizer, "found_inf", False):
             return None
-        values = self.values = {}
+        scale = float(getattr(optimizer, "grad_scale", None) or 1.0)
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
-        closure = optimizer._closure(closure) if ours else closure
-        scale = 1.0 if kwargs.get("scaler") is None else kwargs["scaler"].get_scale()
         if closure is None:
-            values.update(self._field_values(scale))
+            self.values = self._field_values(scale)
             return None
 
         def watched() -> Any:
             result = closure()
-            if not values:
-                if ours:
-                    optimizer.unscale_()
-                values.update(self._field_values(1.0) | loss_values(result, current_call().operator))
+            self.values = self.values or self._field_values(scale) | loss_values(result)
             return result
 
         return (args[:1], kwargs | {"closure": watched})
@@ -166,6 +167,7 @@ class _Watcher:
         if self.error is not None:
             self.values["error/custom"] = float(self.error())
         self.monitor._record(self.steps, self.values, stats)
+        self.values = None
 
     def _field_values(self, scale: float) -> dict[str, float]:
         """The field's norm by player and the natural residual, from ``.grad``."""

@@ -112,7 +112,7 @@ def test_copies_go_on_alike(name, clone):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda state: state.update(format_version=2), "Upgrade"),
+        (lambda state: state.update(format_version=3), "Upgrade"),
         (lambda state: state.pop("format_version"), "not a whole"),
         (lambda state: state.update(method="Other"), "saved by Other"),
         (lambda state: state["param_groups"].pop(), "groups"),
@@ -140,3 +140,32 @@ def test_a_half_precision_models_average_stays_float32():
     optimizer.step(op.closure())
     optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
     assert optimizer.state[op.variables()[0]]["average"].dtype == torch.float32
+
+
+@each(ALL)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("saved_after", "warm_up"), [(3, 0), (3, 1), (0, 1)])
+def test_distributed_checkpoints_resume_exactly(name, saved_after, warm_up, tmp_path):
+    import torch.distributed.checkpoint as dcp
+
+    first, second = Training(name, 0), Training(name, 1)
+    first.go(range(saved_after)), second.go(range(warm_up))
+    dcp.save({"op": first.op, "optimizer": first.optimizer}, checkpoint_id=tmp_path)
+    dcp.load({"op": second.op, "optimizer": second.optimizer}, checkpoint_id=tmp_path)
+    assert torch.equal(first.go(range(3, 5)), second.go(range(3, 5)))
+
+
+def test_state_of_the_users_own_survives():
+    optimizer, op = build("ExtraAdam", twin := saddle()), saddle()
+    optimizer.state["epoch"], optimizer.state[twin.variables()[0]]["seen"] = 5, torch.arange(3)
+    (resumed := build("ExtraAdam", op)).load_state_dict(through_a_file(optimizer.state_dict()))
+    assert resumed.state["epoch"] == 5 and resumed.state[op.variables()[0]]["seen"].tolist() == [0, 1, 2]
+
+
+def test_state_that_was_left_out_is_refused():
+    op = saddle()
+    train(optimizer := build("ExtraAdam", op), op, [0])
+    state = through_a_file(optimizer.state_dict())
+    del state["state"][0]["exp_avg"]
+    with pytest.raises(ValueError, match="lacks .'exp_avg'"):
+        optimizer.load_state_dict(state)

@@ -81,3 +81,55 @@ def test_fixed_steps_run_on_a_device_that_cannot_be_read(name):
     optimizer = build(name, [p], domain=vi.Box(-1, 1), average=True)
     optimizer.step(lambda: p.square().sum().backward())
     assert optimizer.state[p]["average"].is_meta
+
+
+class Transfers(TorchDispatchMode):
+    """Counts the copies from the host to the meta device, which stands in for an accelerator."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.count += func is torch.ops.aten._to_copy.default and args[0].is_cpu and result.is_meta
+        return result
+
+
+@pytest.mark.parametrize("domain", [vi.Box(-torch.ones(3), 1), vi.Simplex(mask=[True, False, True])])
+def test_bounds_and_masks_are_uploaded_once(domain):
+    x = torch.ones(3, device="meta")
+    with Transfers() as transfers:
+        domain.project(x), domain.project(x)
+        assert transfers.count == 1
+        next(domain.buffers()).fill_(1)
+        domain.project(x)
+    assert transfers.count == 2
+
+
+def test_step_counts_stay_on_the_host_without_the_fused_kernel():
+    p = torch.ones(3, device="meta", requires_grad=True)
+    optimizer = build("ExtraAdam", [p], foreach=True)
+    optimizer.step(lambda: p.sum().backward())
+    assert optimizer.state[p]["step"].item() == 2
+
+
+def test_an_operator_never_reads_the_scale_back(monkeypatch):
+    op, scaler = vi.InexactOracle(vi.Saddle(torch.mul, 1.0, 1.0), vi.BiasNoise(0), 0), torch.amp.GradScaler("cpu")
+    monkeypatch.setattr(scaler, "get_scale", None)
+    build("ProjectedGradient", op).step(op.closure(), scaler=scaler)
+    assert [x.item() for x in op.variables()] == pytest.approx([0.95, 1.05])
+
+
+def test_an_accelerators_draws_are_replayed_for_parameters_on_the_cpu(monkeypatch):
+    position, seen = [0], []
+    stand_ins = {
+        "is_initialized": lambda: True,
+        "current_device": lambda: 0,
+        "get_rng_state": lambda device: torch.tensor(position),
+        "set_rng_state": lambda state, device: position.__setitem__(0, int(state)),
+    }
+    p = torch.ones(1, requires_grad=True)
+    optimizer = build("Extragradient", [p])
+    for name, function in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, function)
+    optimizer.step(lambda: (seen.append(position[0]), position.__setitem__(0, 1), setattr(p, "grad", p.detach())))
+    assert seen == [0, 0] and position == [1]

@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._frameworks import training_scaler
+from .._replay import buffers_kept
 from .._sharding import assign, shard_like, whole
 from ..domains.block import Block
 from ..domains.product import Product
 from .call import Call, current_call
-from .player import Player, as_player
+from .player import Player, Slot, as_player
+from .processes import average_inside_wrappers
 from .registry import register
-
-
-class Slot(NamedTuple):
-    """One player as the methods see it."""
-
-    name: str
-    value: Any
-    variables: tuple[Tensor, ...]
-    block: Block
+from .scaling import mark
 
 
 class Operator(nn.Module):
@@ -63,13 +58,22 @@ class Operator(nn.Module):
         """
 
         def closure() -> Tensor | None:
-            call, variables = current_call(), self._variables()
-            if call.anchor is None:
-                field = self._field(*batch)
-            else:
-                call.value, field = self._from_anchor(call.anchor, *batch)
+            call, slots = current_call(), self._slots()
+            variables = [variable for slot in slots for variable in slot.variables]
+            scaler = call.scaler if call.stepping else training_scaler(variables, self._networks())
+            with nullcontext() if scaler is call.scaler else Call(scaler=scaler):
+                if call.anchor is None:
+                    field = self._field(*batch)
+                else:
+                    call.value, field = self._from_anchor(call.anchor, *batch)
+            average_inside_wrappers(field, slots)
+            for parameter in self._frozen():  # an earlier gradient would go on moving it
+                parameter.grad = None
             for variable, g in zip(variables, field):
-                variable.grad = g.detach() if call.scaler is None else call.scaler.scale(g.detach())
+                if variable.requires_grad:
+                    g = g.detach().to(getattr(variable, "grad_dtype", None) or g.dtype)
+                    variable.grad = g = g if scaler is None else scaler.scale(g)
+                    mark(g, scaler is not None)
             call.operator = self
             losses = list(self._losses.values())
             return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
@@ -107,11 +111,12 @@ class Operator(nn.Module):
         networks = [slot.value for slot in self._slots()] + [getattr(self, "fn", None)]
         return [network for network in networks if isinstance(network, nn.Module)]
 
-    @contextmanager
-    def _buffers_kept(self) -> Iterator[None]:
-        """Evaluate without advancing BatchNorm statistics and their like."""
-        with visiting([buffer for network in self._networks() for buffer in network.buffers()]):
-            yield
+    def _frozen(self) -> list[Tensor]:
+        players: Any = self.players
+        return [p for player in players for p in player._parameters_in_training() if not p.requires_grad]
+
+    def _buffers_kept(self) -> AbstractContextManager[None]:
+        return buffers_kept(self._networks())
 
     def _space(self) -> Product:
         slots = self._slots()
@@ -153,6 +158,9 @@ class Wrapper(Operator):
 
     def _networks(self) -> list[nn.Module]:
         return self.op._networks()
+
+    def _frozen(self) -> list[Tensor]:
+        return self.op._frozen() + super()._frozen()
 
     def _inner_field(self, *batch: Any) -> tuple[Tensor, ...]:
         field = self.op._field(*batch)

@@ -19,11 +19,14 @@ class Call:
 
     exact: bool = False  # leave out the noise of inexact oracles
     differentiable: bool = False  # keep the field's graph
+    stepping: bool = False  # one of torchvi's optimizers is calling, and decides on the scaler
+    plain: bool = False  # the graph is known to hold only torch's own operations
     scaler: Any = None  # a GradScaler, whose scale the gradients are to carry
     anchor: list[Tensor] | None = None  # v, to get the gradient of phi(v, w) in w in place of the field
     before_noise: Callable[[Any], None] | None = None
 
     operator: Any = None  # the operator whose closure ran
+    foreign: bool = False  # the graph held an operation written in Python
     value: Tensor | None = None  # phi(v, w) under an anchor, up to a term in v alone
     errors: list[Tensor] = field(default_factory=list)  # the norm of each error that noise added
     noise: dict[Tensor, Tensor] | None = None  # if the caller passes a dict: the error added to each variable's field

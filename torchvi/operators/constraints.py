@@ -12,8 +12,9 @@ from .._inputs import function, number
 from ..domains import NonNegative
 from .base import Operator, Wrapper
 from .call import current_call
-from .gradients import detached, gradients
+from .gradients import Loss, detached, gradients
 from .player import Player
+from .processes import average_beside_wrappers
 
 Constraints = Callable[..., Tensor] | Sequence[Callable[..., Tensor]] | None
 
@@ -55,7 +56,7 @@ class Constrained(Wrapper):
         return torch.cat([inequalities.relu(), equalities.abs()])
 
     def _plus_gradient(self, field: Sequence[Tensor], term: Tensor) -> tuple[Tensor, ...]:
-        extra = gradients([("A constraint", term, self.op._variables())], self.op._slots())
+        _, extra = gradients(lambda: [Loss("A constraint", term, self.op._variables())], self.op._slots())
         return tuple(g + e for g, e in zip(field, extra))
 
 
@@ -130,4 +131,7 @@ class Lagrangian(Constrained):
             values = [value for value in self._constraints() if value.numel()]
             terms = [(slot.value * value).sum() for slot, value in zip(self._player_slots(), values)]
             field = self._plus_gradient(field, torch.stack(terms).sum())
-            return (*field, *(-value if current_call().differentiable else -value.detach() for value in values))
+            if not current_call().differentiable:  # each process may have measured the constraints on its own data
+                multipliers = [slot.value for slot in self._player_slots()]
+                values = average_beside_wrappers([value.detach() for value in values], multipliers, self.op._slots())
+            return (*field, *(-value for value in values))

@@ -59,7 +59,7 @@ class Equilibrium(Operator):
         (x,) = self._variables()
         with torch.enable_grad():
             w = x.clone()
-            value = check_loss("phi's result", self.fn(anchor[0].to(x), w, *batch))
+            value = check_loss("phi's result", self.fn(anchor[0].to(x), w, *batch), [w])
             (g,) = torch.autograd.grad(value, w, create_graph=current_call().differentiable, allow_unused=True)
             if g is None:
                 raise detached("phi's result")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs import function
 from .base import Operator
-from .gradients import check_loss, gradients
+from .gradients import Loss, check_loss, gradients
 
 
 class Saddle(Operator):
@@ -25,10 +25,14 @@ class Saddle(Operator):
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         x, y = slots = self._slots()
+
+        def loss() -> list[Loss]:
+            variables, value = x.variables + y.variables, self.fn(x.value, y.value, *batch)
+            return [Loss("fn's loss", check_loss("fn's loss", value, variables), variables)]
+
+        (value,), field = gradients(loss, slots)
+        self._losses = {"saddle": value}
         with torch.enable_grad():
-            loss = check_loss("fn's loss", self.fn(x.value, y.value, *batch))
-            field = gradients([("fn's loss", loss, x.variables + y.variables)], slots)
-            self._losses = {"saddle": loss.detach()}
             return (*field[: len(x.variables)], *(-g for g in field[len(x.variables) :]))
 
 
@@ -37,7 +41,8 @@ class Game(Operator):
 
     ``players`` is a list, or a dict by name, of tensors, modules and ``Player``s. The losses come as a sequence or a
     vector in player order, or as a dict by name. No loss reaches another player's gradient, so ``fn`` needs no
-    ``detach``. It costs one forward pass, and one backward pass a player.
+    ``detach``. It costs one forward pass, and one backward pass a player. With compiled, sharded or checkpointed
+    networks, ``fn`` is called once for each player, on the same random draws.
     """
 
     def __init__(self, fn: Callable[..., Any], players: Sequence[Any] | Mapping[str, Any]) -> None:
@@ -48,13 +53,14 @@ class Game(Operator):
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         slots = self._slots()
-        with torch.enable_grad():
-            losses = []
-            for slot, loss in zip(slots, self._in_order(self.fn(*(slot.value for slot in slots), *batch))):
-                name = f"The loss of {slot.name}"
-                losses.append((name, check_loss(name, loss), slot.variables))
-            field = gradients(losses, slots)
-        self._losses = {slot.name: loss.detach() for slot, (_, loss, _) in zip(slots, losses)}
+
+        def losses() -> list[Loss]:
+            values = self._in_order(self.fn(*(slot.value for slot in slots), *batch))
+            named = ((f"The loss of {slot.name}", value, slot.variables) for slot, value in zip(slots, values))
+            return [Loss(name, check_loss(name, value, own), own) for name, value, own in named]
+
+        values, field = gradients(losses, slots, self._networks() if len(slots) > 1 else None)
+        self._losses = {slot.name: value for slot, value in zip(slots, values)}
         return tuple(field)
 
     def _in_order(self, losses: Any) -> list[Any]:

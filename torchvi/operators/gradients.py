@@ -1,21 +1,62 @@
-"""Gradients of losses, taken so that DDP and FSDP synchronise them."""
+"""Gradients of the players' losses, taken in a way that the user's training stack supports.
+
+One forward pass serves all players if its graph holds only torch's own operations, which can be walked many times.
+Compiled code, sharding and checkpointing expect one backward pass for each forward pass, so then each player gets a
+forward pass of its own, with the same random draws, exactly as in a hand-written alternating loop.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
+from torch.autograd.function import BackwardCFunction
 
+from .._frameworks import own_backward
+from .._replay import Moment
 from .._sharding import is_distributed, is_sharded
-from .base import Slot
 from .call import current_call
+from .player import Slot
+from .processes import average_beside_wrappers, has_static_graph
+from .scaling import scale_of
 
 
-def check_loss(name: str, loss: Any) -> Tensor:
-    """``loss`` as a scalar that can be differentiated."""
+class Loss(NamedTuple):
+    """A scalar, the variables that descend it, and what to call it in an error."""
+
+    name: str
+    value: Tensor
+    variables: Sequence[Tensor]
+
+
+class Graph(NamedTuple):
+    """What a walk over an autograd graph found."""
+
+    leaves: list[Tensor]
+    foreign: bool  # it has nodes written in Python, which may free what they saved after one pass
+    hidden: bool  # reentrant checkpointing hides some leaves, so a backward pass cannot name them
+
+
+def walk(outputs: Sequence[Tensor]) -> Graph:
+    waiting: list[Any] = [output.grad_fn for output in outputs if output.grad_fn is not None]
+    seen, leaves, foreign, hidden = set(waiting), [], False, False
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, BackwardCFunction):
+            foreign, hidden = True, hidden or "Checkpoint" in type(node).__name__
+        elif hasattr(node, "variable"):
+            leaves.append(node.variable)
+        for parent, _ in node.next_functions:
+            if parent is not None and parent not in seen:
+                seen.add(parent)
+                waiting.append(parent)
+    return Graph(leaves, foreign, hidden)
+
+
+def check_loss(name: str, loss: Any, variables: Sequence[Tensor]) -> Tensor:
+    """``loss`` as a scalar that can be differentiated, unless all its ``variables`` are frozen."""
     if not isinstance(loss, Tensor):
         raise TypeError(f"{name} is a {type(loss).__name__}, not a tensor. Compute it with torch, without .item().")
     if loss.numel() != 1:
@@ -24,7 +65,7 @@ def check_loss(name: str, loss: Any) -> Tensor:
         )
     if loss.is_complex():
         raise TypeError(f"{name} is complex. Return a real scalar.")
-    if not loss.requires_grad:
+    if not loss.requires_grad and any(variable.requires_grad for variable in variables):
         raise detached(name)
     return loss.reshape(()) if loss.ndim else loss
 
@@ -36,57 +77,78 @@ def detached(name: str) -> ValueError:
     )
 
 
-def gradients(losses: Sequence[tuple[str, Tensor, Sequence[Tensor]]], slots: Sequence[Slot]) -> list[Tensor]:
-    """For each (name, loss, variables), the loss's gradient in those variables alone. ``.grad`` is left as it was.
+def gradients(
+    forward: Callable[[], list[Loss]], slots: Sequence[Slot], networks: Sequence[torch.nn.Module] | None = None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The values of ``forward``'s losses, and the gradient of each in its own variables. ``.grad`` is left as it was.
 
-    ``torch.autograd.grad`` would skip the hooks that average gradients over processes, so this goes through
-    ``backward``. A loss that depends on none of its variables is an error.
+    With several losses, ``networks`` are the modules whose buffers ``forward`` may change. A frozen variable's
+    gradient is zero, and a loss that depends on none of its other variables is an error.
     """
     call = current_call()
-    variables = [variable for slot in slots for variable in slot.variables]
-    sharded = any(map(is_sharded, variables))
-    saved, field = [variable.grad for variable in variables], []
+    with torch.enable_grad():
+        if call.differentiable:
+            losses = forward()
+            return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
+        variables = [variable for slot in slots for variable in slot.variables]
+        before = None if networks is None or call.plain else Moment(networks, variables)
+        losses, field = forward(), []
+        graph = Graph([], False, False) if call.plain else walk([loss.value for loss in losses])
+        call.foreign |= graph.foreign
+        # FSDP differentiates gathered copies of the weights, and DDP's static graph expects every gradient each time.
+        whole = graph.hidden or (is_distributed() and (any(map(is_sharded, variables)) or has_static_graph(slots)))
+        moving = [i for i, loss in enumerate(losses) if any(variable.requires_grad for variable in loss.variables)]
+        after = None
+        for i, loss in enumerate(losses):
+            apart = before is not None and (whole or graph.foreign)
+            if before is not None and apart and i in moving[1:]:
+                after = after or Moment(networks or (), variables)
+                before.restore()
+                torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
+                loss = forward()[i]
+            keep = not apart and i in moving[:-1]
+            field += _backward(loss, [*variables, *graph.leaves] if whole else None, keep)
+        if after is not None:
+            after.restore()
+        if call.scaler is not None and field:
+            scale = scale_of(call.scaler, field[0])
+            field = [g / scale.to(g.device) for g in field]
+    return [loss.value.detach() for loss in losses], average_beside_wrappers(field, variables, slots)
+
+
+def _with_graph(loss: Loss) -> list[Tensor]:
+    own = [variable for variable in loss.variables if variable.requires_grad]
+    return _completed(loss, own, own and torch.autograd.grad(loss.value, own, create_graph=True, allow_unused=True))
+
+
+def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> list[Tensor]:
+    """The gradients, through ``backward``, since ``torch.autograd.grad`` would skip the hooks of DDP and FSDP.
+
+    With ``reached``, the leaves that it may write to, the pass is a whole one, and not for the loss's variables alone.
+    """
+    own, scaler = [variable for variable in loss.variables if variable.requires_grad], current_call().scaler
+    if not own:
+        return _completed(loss, own, ())
+    saved = [(leaf, leaf.grad) for leaf in reached or own]
     try:
-        for index, (name, loss, own) in enumerate(losses):
-            more = index + 1 < len(losses)
-            found: Sequence[Tensor | None]
-            if call.differentiable:
-                found = torch.autograd.grad(loss, own, create_graph=True, allow_unused=True)
-            else:
-                for variable in variables if sharded else own:
-                    variable.grad = None
-                # FSDP differentiates gathered copies of the weights, which `inputs` cannot name.
-                scaled = loss if call.scaler is None else call.scaler.scale(loss)
-                torch.autograd.backward(scaled, retain_graph=more, inputs=None if sharded else own)
-                found = [variable.grad for variable in own]
-            if all(g is None for g in found):
-                raise detached(name)
-            field += [torch.zeros_like(v) if g is None else _dense(g) for g, v in zip(found, own)]
+        for leaf, _ in saved:
+            leaf.grad = None
+        with own_backward():
+            value = loss.value if scaler is None else scaler.scale(loss.value)
+            torch.autograd.backward(value, retain_graph=keep_graph, inputs=None if reached else own)
+        return _completed(loss, own, [variable.grad for variable in own])
     finally:
-        for variable, grad in zip(variables, saved):
-            variable.grad = grad
-    if call.scaler is not None:
-        field = [g / call.scaler.get_scale() for g in field]
-    if not call.differentiable and is_distributed():
-        field = _synchronise(field, slots)
-    return field
+        for leaf, grad in saved:
+            leaf.grad = grad
 
 
-def _dense(g: Tensor) -> Tensor:
-    return g.to_dense() if g.is_sparse else g
-
-
-def _synchronise(field: list[Tensor], slots: Sequence[Slot]) -> list[Tensor]:
-    """Average the gradients of plain players that stand beside a DDP or FSDP player."""
-    modules = [m for slot in slots if isinstance(slot.value, torch.nn.Module) for m in slot.value.modules()]
-    replicas = [module for module in modules if isinstance(module, DistributedDataParallel)]
-    variables: list[Any] = [variable for slot in slots for variable in slot.variables]
-    meshes = [variable.device_mesh for variable in variables if is_sharded(variable)]
-    groups = [replicas[0].process_group] if replicas else meshes[0].get_all_groups() if meshes else []
-    covered = {id(parameter) for replica in replicas for parameter in replica.parameters()}
-    field = [g.clone() for g in field]  # DDP may hand out views of buckets that it will overwrite
-    for variable, g in zip(variables, field):
-        for group in groups if id(variable) not in covered and not is_sharded(variable) else ():
-            torch.distributed.all_reduce(g, group=group)
-            g /= group.size()
-    return field
+def _completed(loss: Loss, own: list[Tensor], found: Sequence[Tensor | None]) -> list[Tensor]:
+    """A dense gradient for each of the loss's variables, from those ``found`` for the ones that are not frozen."""
+    if own and all(g is None for g in found):
+        raise detached(loss.name)
+    if len(own) < len(loss.variables):
+        listed = iter(found)
+        found = [next(listed) if variable.requires_grad else None for variable in loss.variables]
+    return [
+        torch.zeros_like(v) if g is None else g.to_dense() if g.is_sparse else g for g, v in zip(found, loss.variables)
+    ]

@@ -14,6 +14,7 @@ from .._inputs import count, function, number, wide
 from .._sharding import shard_like
 from ..domains.product import flatten, unflatten
 from .call import current_call
+from .scaling import scale_of
 
 Level = float | Callable[[int], float]
 
@@ -56,7 +57,7 @@ class Noise(nn.Module):
             result, scaler = closure(), current_call().scaler
             used = [variable for variable in variables if variable.grad is not None]
             if used:
-                scale = 1.0 if scaler is None else scaler.get_scale()
+                scale = 1.0 if scaler is None else scale_of(scaler, used[0])
                 field = [variable.grad / scale for variable in used if variable.grad is not None]
                 for variable, g in zip(used, self._perturb(field, used)):
                     variable.grad = g * scale

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._inputs import as_tensor
-from .._sharding import assign, whole
+from .._sharding import assign, is_distributed, is_sharded, reshard, whole
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
+
+_shards: weakref.WeakKeyDictionary[Player, dict[str, Tensor]] = weakref.WeakKeyDictionary()
+
+
+class Slot(NamedTuple):
+    """One player as the methods see it."""
+
+    name: str
+    value: Any
+    variables: tuple[Tensor, ...]
+    block: Block
 
 
 class Player(nn.Module):
@@ -31,6 +43,7 @@ class Player(nn.Module):
             raise TypeError("tensor_or_module is a Player already. Pass the tensor or the module itself.")
         with torch.inference_mode(False), torch.no_grad():
             if isinstance(tensor_or_module, nn.Module):
+                reshard([tensor_or_module])
                 self.value = tensor_or_module
             else:
                 self.value = nn.Parameter(as_tensor("The starting point", tensor_or_module))
@@ -54,10 +67,19 @@ class Player(nn.Module):
             assign(variable, projected)
 
     def _variables(self) -> tuple[Tensor, ...]:
-        value = self.value
-        if isinstance(value, Tensor):
+        if isinstance(value := self.value, Tensor):
             return (value,)
-        return tuple(parameter for parameter in value.parameters() if parameter.requires_grad)
+        return tuple(parameter for parameter in self._parameters_in_training() if parameter.requires_grad)
+
+    def _parameters_in_training(self) -> list[Tensor]:
+        """The parameters that an optimizer holds. A module that FSDP has gathered shows copies in their place."""
+        if isinstance(self.value, Tensor):
+            return [self.value]
+        if not is_distributed():
+            return list(self.value.parameters())
+        named, shards = dict(self.value.named_parameters()), _shards.setdefault(self, {})
+        shards.update({name: parameter for name, parameter in named.items() if is_sharded(parameter)})
+        return [shards.get(name, parameter) for name, parameter in named.items()]
 
     def _geometry(self) -> Block:
         if self._block.domain is not self.domain or self._block.regularizer is not self.regularizer:

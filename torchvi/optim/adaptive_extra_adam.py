@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, dot
 
+from .._errors import non_finite_field
 from .core.adam import AdamBase
 from .core.base import Params
-from .core.evaluator import Evaluator, non_finite_field
+from .core.evaluator import Evaluator
 from .core.group import Group, filled
 from .core.look_ahead import LookAhead
 from .core.reductions import add_up, read, total
@@ -151,6 +153,9 @@ class AdaptiveExtraAdam(AdamBase, LookAhead):
                 else:
                     scale = sizes[p] if _is_matrix(p) and sizes[p] > _NEAR_ZERO * typical else typical
                 self.state[p].setdefault("scale", scale)
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | {"scale": lambda p: 0.0}
 
 
 def _is_matrix(p: Tensor) -> bool:

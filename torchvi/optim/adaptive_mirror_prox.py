@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._errors import ConvergenceWarning, LineSearchError
 from .._inputs import choice, number
@@ -15,6 +17,7 @@ from ..operators.call import Call
 from .core import certificate
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
+from .core.group import Group, precise_zeros
 from .core.line_search import Search, Trial
 
 _MAX_TRIALS = 64
@@ -216,3 +219,6 @@ class AdaptiveMirrorProx(Optimizer):
 
     def _after_step(self) -> None:
         """The average is of the points y, which ``_record`` has added."""
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return {"average": precise_zeros} if group.size <= _PRECISE_ENTRIES else super()._blanks(group, p)

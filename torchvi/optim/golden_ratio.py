@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
+
+from torch import Tensor
 
 from .._inputs import number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import Flat, norm
+from .core.group import Group, precise_zeros
 
 _MAX_STEP = 1e30
 
@@ -57,3 +61,6 @@ class GoldenRatio(Optimizer):
         space.write(space.prox(bar, g, step * space.lr, euclidean=True))
         space.store(self.state, previous=x, previous_field=g)
         self._run.update(step_size=step, theta=theta)
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | dict.fromkeys(("bar", "previous", "previous_field"), precise_zeros)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import chain
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from .core.adam import AdamBase, split_by_prox
 from .core.evaluator import Evaluator
+from .core.group import Group
 
 
 class OptimisticAdam(AdamBase):
@@ -20,6 +24,7 @@ class OptimisticAdam(AdamBase):
     """
 
     _reevaluates = False
+    _entrywise = True
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
@@ -28,12 +33,25 @@ class OptimisticAdam(AdamBase):
                 grads, directions = self._penalized(part, part.grads()), part.buffers(self.state, "direction")
                 self._shrink(part, part.lr)
                 if clamps:
-                    x, u = part.local(part.params), part.local(directions)
-                    torch._foreach_add_(x, u, alpha=part.lr)
-                    torch._foreach_zero_(u)
-                    self._adam(part, directions, grads, -1.0)
-                    torch._foreach_add_(x, u, alpha=-2 * part.lr)
+                    self._descend(part, grads, directions)
                     part.clamp()
                 else:
                     self._adam(part, part.params, grads, 0.0)
                     self._prox_steps(part, part.lr, directions)
+
+    def _descend(self, group: Group, grads: list[Tensor], directions: list[Tensor]) -> None:
+        """x += lr (u- - 2 u), which leaves u in ``directions``."""
+        x, u = group.local(group.params), group.local(directions)
+        # Adding the two terms in turn needs no copy, but 16 bits could round one away and keep the other.
+        coarse = any(direction.element_size() < 4 for direction in u)
+        previous = [direction.clone() for direction in u] if coarse else []
+        if not coarse:
+            torch._foreach_add_(x, u, alpha=group.lr)
+        torch._foreach_zero_(u)
+        self._adam(group, directions, grads, -1.0)
+        if coarse:
+            torch._foreach_add_(previous, u, alpha=-2)
+        torch._foreach_add_(x, previous if coarse else u, alpha=group.lr if coarse else -2 * group.lr)
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | {"direction": torch.zeros_like}

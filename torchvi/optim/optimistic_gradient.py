@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
+from .core.group import Group
 
 
 class OptimisticGradient(Optimizer):
@@ -20,6 +23,7 @@ class OptimisticGradient(Optimizer):
     """
 
     _reevaluates = False
+    _entrywise = True
 
     def __init__(self, params: Params, lr: float, **options: Any) -> None:
         super().__init__(params, {"lr": lr}, **options)
@@ -32,6 +36,9 @@ class OptimisticGradient(Optimizer):
             torch._foreach_lerp_(group.local(previous), group.local(grads), 2.0)
             group.descend(previous, group.lr)
             group.copy(previous, grads)
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | {"previous_grad": torch.zeros_like}
 
 
 def _copy_of_grad(p: Any) -> torch.Tensor:

@@ -19,6 +19,7 @@ class ProjectedGradient(Optimizer):
     """
 
     _reevaluates = False
+    _entrywise = True
 
     def __init__(self, params: Params, lr: float, **options: Any) -> None:
         super().__init__(params, {"lr": lr}, **options)

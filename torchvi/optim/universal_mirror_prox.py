@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._errors import non_finite_field
 from .._inputs import wide
 from .._sharding import assign, whole
 from ..domains.base import Geometry
 from .core.base import Optimizer, Params
-from .core.evaluator import Evaluator, non_finite_field
+from .core.evaluator import Evaluator
 from .core.group import Group
 from .core.reductions import add_up, geometric_total, read
 
@@ -28,8 +30,8 @@ _UNDONE, _BRAKE = 0.1, 1.2  # if x+ keeps landing back on x, the step is just to
 _MAX_STEP = 1e30  # finite in float32
 
 Player = dict[str, float]
-"""A player's ``distance`` d, its sum of ``squares`` S, its ``age`` in steps, and two moving averages: ``recent`` is that
-of the squared residual at y, and ``outward`` that of the squared residual at x."""
+"""A player's ``distance`` d, its sum of ``squares`` S, its ``age`` in steps, and two moving averages of the squared
+residual: ``recent`` at y, and ``outward`` at x."""
 
 
 class UniversalMirrorProx(Optimizer):
@@ -155,6 +157,9 @@ class UniversalMirrorProx(Optimizer):
 
     def _after_step(self) -> None:
         """The average is of the points y, which ``_learn`` has added."""
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | {"origin": torch.zeros_like}
 
 
 def _updated(player: Player, distance: float, out: float, back: float, net: float) -> Player:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..optim.core.evaluator import non_finite_field
+from .._errors import non_finite_field
 from .balance import Balanced, rebalance
 from .methods import DEFAULT_MAX_STEPS, Planned
 from .mirror_prox import RestartedMirrorProx

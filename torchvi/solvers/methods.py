@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import LineSearchError, NonFiniteError
+from .._errors import LineSearchError, NonFiniteError, non_finite_field
 from ..optim.core.base import Optimizer
-from ..optim.core.evaluator import non_finite_field
 from .problem import Problem
 
 DEFAULT_MAX_STEPS = 100_000

@@ -8,8 +8,8 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
+from .._errors import non_finite_field
 from ..operators.call import Call
-from ..optim.core.evaluator import non_finite_field
 from .jacobian import jacobian
 from .mirror_prox import RestartedMirrorProx
 from .probe import probe

@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
+from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
 
 from ..._inputs import number, wide
 from ..._sharding import assign, whole
 from .base import Optimizer, Params
-from .checkpoint import step_device
 from .group import Group
 
 Rates = float | list[float]
@@ -78,26 +79,38 @@ class AdamBase(Optimizer):
     def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
         """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
         options = group.options
-        names = ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if options["amsgrad"] else 2]
-        first, second, *largest = (group.local(group.buffers(self.state, name)) for name in names)
-        steps = group.buffers(self.state, "step", lambda p: torch.zeros((), dtype=torch.float32, device=step_device(p)))
+        first, second, *largest = (group.local(group.buffers(self.state, name)) for name in _moments(group))
         targets, grads = group.local(targets), group.local(grads)
+        if [grad.dtype for grad in grads] != (dtypes := [moment.dtype for moment in first]):  # as grad_dtype allows
+            grads = [grad.to(dtype) for grad, dtype in zip(grads, dtypes)]
         wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
+        fused = wanted and len(set(dtypes)) == 1 and _fusable(targets, grads, first)
+        steps = self._counts(group, targets[0].device if fused else torch.device("cpu"))
         lists = (targets, grads, first, second, largest[0] if largest else [], steps)
         shared: dict[str, Any] = {name: options[name] for name in ("eps", "amsgrad", "maximize")}
         shared.update(beta1=options["betas"][0], beta2=options["betas"][1], weight_decay=0.0)
-        calls: list[tuple[Any, Any]] = [(lists, lr)]
-        if isinstance(lr, list):
-            calls = [([tensors[i : i + 1] for tensors in lists], rate) for i, rate in enumerate(lr)]
-        fused = wanted and _fusable(targets, grads, first)
         if fused:
             # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
             torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
-        for tensors, rate in calls:
-            if fused:
-                torch._fused_adam_(*tensors, lr=rate, **shared)
-            else:
-                adam(*tensors, lr=rate, foreach=options["foreach"], fused=False, **shared)
+            increment_version(targets)  # the kernel does not, and autograd has to notice a graph of old weights
+        kernel: Any = torch._fused_adam_ if fused else partial(adam, foreach=options["foreach"], fused=False)
+        if isinstance(lr, list):
+            for i, rate in enumerate(lr):
+                kernel(*(tensors[i : i + 1] for tensors in lists), lr=rate, **shared)
+        else:
+            kernel(*lists, lr=lr, **shared)
+
+    def _counts(self, group: Group, device: torch.device) -> list[Tensor]:
+        """The step counts, on ``device``. The fused kernel reads them beside the weights, the others on the host."""
+        steps = group.buffers(self.state, "step", _no_steps)
+        if steps[0].device != device or steps[-1].device != device:
+            for p, step in zip(group.params, steps):
+                self.state[p]["step"] = step.to(device)
+            steps = group.buffers(self.state, "step")
+        return steps
+
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        return super()._blanks(group, p) | dict.fromkeys(_moments(group), torch.zeros_like) | {"step": _no_steps}
 
     def _penalized(self, group: Group, grads: list[Tensor]) -> list[Tensor]:
         """The gradients plus coupled weight decay, at the point where they were evaluated."""
@@ -131,6 +144,14 @@ class AdamBase(Optimizer):
             assign(p, block.prox(whole(p), g, rate / scale))
 
 
+def _moments(group: Group) -> list[str]:
+    return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if group.options["amsgrad"] else 2]
+
+
+def _no_steps(p: Tensor) -> Tensor:
+    return torch.zeros((), dtype=torch.float32, device="cpu")
+
+
 def _each(group: Group, lr: Rates) -> list[float]:
     return lr if isinstance(lr, list) else [lr] * len(group.params)
 
@@ -155,9 +176,9 @@ def _pick(keep: list[bool], values: list[Any]) -> list[Any]:
 
 def _fusable(targets: list[Tensor], grads: list[Tensor], moments: list[Tensor]) -> bool:
     """The fused kernel walks memory in order, so it needs dense tensors with one layout, dtype and device."""
-    if not (hasattr(torch, "_fused_adam_") and (targets[0].is_cpu or targets[0].is_cuda)):
+    if targets[0].device.type not in _get_fused_kernels_supported_devices() or targets[0].dtype != moments[0].dtype:
         return False
-    if len({x.dtype for x in targets} | {moments[0].dtype}) > 1 or len(set(map(Tensor.get_device, targets))) > 1:
+    if len(set(map(Tensor.get_device, targets))) > 1:
         return False
     contiguous = Tensor.is_contiguous
     if all(map(contiguous, targets)) and all(map(contiguous, grads)) and all(map(contiguous, moments)):

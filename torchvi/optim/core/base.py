@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import copy
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
+from ... import _frameworks as frameworks
 from ..._inputs import function, number, wide
-from ..._sharding import reshard
 from ...domains import Domain
 from ...domains.regularizers import Regularizer
 from ...operators import Operator
 from ...operators.base import visiting
+from ...operators.scaling import is_scaled
 from . import checkpoint
-from .evaluator import Closure, Evaluator, Overflow
-from .frameworks import check_caller
+from .evaluator import Closure, Evaluator, Observer, Overflow, Terms
 from .group import Group
 from .roster import Roster
+from .scaling import Unscaler
 
 Params = Iterable[Any] | nn.Module
 
@@ -30,6 +33,7 @@ class Optimizer(torch.optim.Optimizer):
 
     _reevaluates = True  # the method calls the closure more than once a step
     _backs_off = False  # the method deals with non-finite fields itself
+    _entrywise = False  # one evaluation, and no sum over parameters: it can run on a part of them
     _STATS: tuple[str, ...] = ()  # the entries of ``_run`` that ``stats`` shows
 
     def __init__(
@@ -45,6 +49,8 @@ class Optimizer(torch.optim.Optimizer):
         check_finite: bool = False,
         modules: nn.Module | Iterable[nn.Module] | None = None,
     ) -> None:
+        if not self._entrywise:
+            frameworks.refuse_partition(type(self).__name__)
         if not isinstance(average, bool):
             average = number("average", average, above=0, below=1)
         self._settings: dict[str, Any] = {"average": average, "resample": bool(resample)}
@@ -60,8 +66,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def _reset_transients(self) -> None:
         self._evaluator: Evaluator | None = None
-        self._aliases: list[Any] = []
-        self._averaging = self._started = self._completed = False
+        self._observers: OrderedDict[int, Observer] = OrderedDict()
+        self._averaging = self._started = False
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning wraps an optimizer in a subclass of it that forwards reads but not writes.
@@ -72,6 +78,11 @@ class Optimizer(torch.optim.Optimizer):
     def _clears_gradients(self) -> bool:
         """Whether gradients are cleared before each call of the closure."""
         return self._reevaluates and self._half is None
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Asks ``GradScaler.step`` to leave unscaling to the step, whenever that computes gradients of its own."""
+        return self._reevaluates or frameworks.calling_scaler(self)[1]
 
     @property
     def stats(self) -> dict[str, float]:
@@ -91,6 +102,8 @@ class Optimizer(torch.optim.Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        for p in param_group["params"]:  # torch.distributed.checkpoint fills an empty state by taking a false step
+            self.state.setdefault(p, {})
 
     def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:  # type: ignore[override]
         """Take one step, and return the closure's first result.
@@ -101,16 +114,40 @@ class Optimizer(torch.optim.Optimizer):
         """
         return self._take_step(closure, scaler)
 
+    @torch._disable_dynamo  # a step is bookkeeping around fused kernels, which torch.compile cannot improve
     def _take_step(self, closure: Closure | None, scaler: Any) -> Any:
+        caller = None if scaler is not None else self._calling_scaler()
+        if closure is None and caller is not None and self._clears_gradients:
+            closure = frameworks.withheld_closure(self)
         closure = self._closure(closure)
         if closure is not None:
-            check_caller(type(self).__name__, self._clears_gradients)
-        with self._transaction(closure, scaler) as evaluate:
+            frameworks.check_closure(self, self._clears_gradients)
+        with self._transaction(closure, self._unscaler(scaler, caller)) as evaluate:
             self._step(evaluate)
             self._moved = []
             self._run["steps"] += 1
             self._after_step()
         return evaluate.result
+
+    def _calling_scaler(self) -> Any:
+        """The scaler that is calling ``step`` and has left the unscaling to it."""
+        if "found_inf" in vars(self):  # GradScaler.step sets it for the length of the call
+            return frameworks.calling_scaler(self)[0]
+        if not self._reevaluates and is_scaled(self._first_gradients()) is False and frameworks.calling_scaler(self)[0]:
+            raise RuntimeError(
+                "scaler.step(optimizer) has unscaled gradients that an operator's closure never scaled. Pass the "
+                "closure to the step: optimizer.step(op.closure(batch), scaler=scaler)."
+            )
+        return None
+
+    def _first_gradients(self) -> list[Tensor]:
+        return next(([p.grad] for group in self.param_groups for p in group["params"] if p.grad is not None), [])
+
+    def _unscaler(self, given: Any, found: Any) -> Unscaler | None:
+        scaler = given or found
+        if scaler is None or not scaler.is_enabled():
+            return None
+        return Unscaler(scaler, frameworks.unwrapped(self), strict=given is not None)
 
     def unscale_(self) -> None:
         """Inside a closure given to ``step(closure, scaler=...)``, unscale the gradients now, so as to clip them."""
@@ -123,42 +160,59 @@ class Optimizer(torch.optim.Optimizer):
         """Put the weighted average of the iterates into the parameters for the length of a ``with`` block."""
         if not self._settings["average"]:
             raise RuntimeError(f"This {type(self).__name__} keeps no average. Build it with average=True, or a decay.")
-        params = [p for p, state in self.state.items() if "average" in state]
+        params = [p for p, state in self.state.items() if isinstance(p, Tensor) and "average" in state]
         nested = self._averaging
         try:
-            reshard(self._roster.modules)
+            self._roster.reshard()
             self._averaging = True
             with visiting(params, [self.state[p]["average"] for p in params]):
                 try:
                     yield
                 finally:
-                    reshard(self._roster.modules)
+                    self._roster.reshard()
         finally:
             self._averaging = nested
 
     def state_dict(self) -> dict[str, Any]:
         """All that resuming needs, in a form that ``torch.load(weights_only=True)`` reads."""
-        with self.register_state_dict_post_hook(checkpoint.pack, prepend=True):  # type: ignore[arg-type]
+
+        def pack(_: Any, packed: dict[str, Any]) -> dict[str, Any]:
+            record: dict[str, Any] = {"method": type(self).__name__, "settings": self._settings, "run": self._run}
+            record |= {"noise": self._noises.save(), "pending": self._pending()}
+            return checkpoint.pack(packed, self._all_groups(), record, self._blanks)
+
+        self._follow_casts()
+        with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from ``state_dict``. One that is newer or does not fit is refused before anything changes."""
-        previous, verified = self.param_groups, {}
+        record: dict[str, Any] = {}
 
         def verify(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            checkpoint.verify(self, saved)
-            verified.update(saved)
-            return saved | {"state": {}}  # torch would share its tensors, and round an average to the parameter's dtype
+            record.update(checkpoint.read(saved, type(self).__name__, self._all_groups()))
+            return checkpoint.for_torch(saved, self._all_groups())
 
         def unpack(_: Any) -> None:
-            checkpoint.unpack(self, verified, previous)
+            self.state.update(record["state"])
+            self._settings, self._run = dict(record["settings"]), copy.deepcopy(record["run"])
+            self._noises.load(record["noise"])
+            self._drop_scratch()
+            self._roster.cast_since_last_asked(self.param_groups)  # the loaded state has the right dtypes
+            self._resume(record["pending"])
 
         # As hooks, so that the user's own run before the check and after the whole load.
         with self.register_load_state_dict_pre_hook(verify), self.register_load_state_dict_post_hook(unpack, True):
             super().load_state_dict(state_dict)
 
+    def _observe(self, observer: Observer) -> RemovableHandle:
+        """Have ``observer`` called after the first evaluation of each step."""
+        handle = RemovableHandle(self._observers)
+        self._observers[handle.id] = observer
+        return handle
+
     def __getstate__(self) -> dict[str, Any]:
-        transient = ("_optimizer_", "_zero_grad", "_evaluator", "_aliases", "step")
+        transient = ("_optimizer_", "_zero_grad", "_evaluator", "_observers", "step", "found_inf", "grad_scale")
         return {key: value for key, value in vars(self).items() if not key.startswith(transient)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -182,6 +236,10 @@ class Optimizer(torch.optim.Optimizer):
             )
         return closure if closure is None else function("closure", closure)
 
+    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
+        """The entries that the state of ``p`` can come to hold, each with a function that makes a stand-in for it."""
+        return {"average": lambda p: torch.zeros_like(p, dtype=wide(p.dtype))} if self._settings["average"] else {}
+
     def _pending(self) -> dict[str, Any] | None:
         """The part of a checkpoint that describes a half-finished step."""
         return None
@@ -192,7 +250,7 @@ class Optimizer(torch.optim.Optimizer):
     # What a method calls.
 
     def _all_groups(self) -> list[Group]:
-        return [self._roster.group(index, options) for index, options in enumerate(self.param_groups)]
+        return self._roster.groups(self.param_groups)
 
     def _groups(self, *, unused: bool = False) -> list[Group]:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
@@ -235,40 +293,54 @@ class Optimizer(torch.optim.Optimizer):
         for group in self._groups(unused=True) if self._settings["average"] else ():
             self._accumulate(group, group.params, group.lr)
 
-    def _gradients(self) -> list[Tensor]:
-        return [grad for group in self.param_groups for p in group["params"] if (grad := p.grad) is not None]
+    def _drop_scratch(self) -> None:
+        self._scratch.clear()
+        self._roster.forget(self._scratch)
 
-    def _clear_gradients(self) -> None:
-        self._roster.forget()
-        for group in self.param_groups:
-            for p in group["params"]:
-                p.grad = None
+    def _follow_casts(self) -> None:
+        """Convert what is kept for parameters that have changed their dtype since the last step."""
+        for p in self._roster.cast_since_last_asked(self.param_groups):
+            for kept in (self.state[p], self._scratch[p]):
+                for name, value in kept.items():
+                    if name != "step" and isinstance(value, Tensor) and value.is_floating_point():
+                        kept[name] = value.to(p.device, wide(p.dtype) if name == "average" else p.dtype)
+
+    def _terms(self) -> Terms:
+        return Terms(
+            method=type(self).__name__,
+            clears_gradients=self._clears_gradients,
+            replays_draws=self._reevaluates and not self._settings["resample"],
+            checks_finite=self._check_finite and not self._backs_off,
+            before_noise=self._noises.meet,
+            observers=list(self._observers.values()) if self._half is None else [],
+        )
 
     @contextmanager
-    def _transaction(self, closure: Closure | None, scaler: Any) -> Iterator[Evaluator]:
+    def _transaction(self, closure: Closure | None, unscaler: Unscaler | None) -> Iterator[Evaluator]:
         if self._averaging:
             raise RuntimeError("step() was called inside averaged(), where it would be lost. Leave the block first.")
         for options in () if self._started else self.param_groups:
             self._roster.adopt(options)  # the operator may be younger than the optimizer
-        if self._completed and not self._moved:
-            self._aliases = []
-        self._started, self._completed = True, False
-        evaluate = self._evaluator = Evaluator(self, closure, scaler)
+        self._started = True
+        self._follow_casts()
+        evaluate = self._evaluator = Evaluator(self._roster, self.param_groups, self._terms(), closure, unscaler)
         run = dict(self._run)
         with torch.no_grad():
             try:
                 yield evaluate
                 evaluate.finish()
             except BaseException as error:
-                reshard(self._roster.modules)
                 self._return_to_start()
                 evaluate.abandon()
-                self._run = run | {"evaluations": self._run["evaluations"]}
+                self._run = run
                 if not isinstance(error, Overflow):
+                    for name in ("found_inf", "grad_scale"):  # GradScaler.step removes them only after a success
+                        vars(self).pop(name, None)
                     raise
                 self._run["skipped"] += 1
             finally:
+                self._run["evaluations"] += evaluate.count
                 self._evaluator = None
                 self._roster.forget(self.state)
+                self._roster.reshard()
                 torch.clear_autocast_cache()
-        self._completed = True

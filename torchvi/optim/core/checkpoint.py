@@ -1,7 +1,7 @@
 """The checkpoint format.
 
-Version 1 is torch's ``state`` and ``param_groups``, with a description in place of each group's domain and
-regularizer, and beside them:
+A checkpoint is torch's ``state`` and ``param_groups``, with a description in place of each group's domain and
+regularizer, and a record of:
 
 - ``format_version`` and ``method``
 - ``parameters``: each parameter's shape, dtype, domain and regularizer, to refuse a mismatch
@@ -9,28 +9,39 @@ regularizer, and beside them:
 - ``run``: counters and the method's scalars, such as L
 - ``noise``: the states of the noise models met inside closures, in the order met
 - ``pending``: between ``extrapolation()`` and ``step()``, the points to return to and the module buffers
+- ``held``: for each parameter, the names and dtypes of the entries that its state really holds
 
-It holds only tensors and plain Python values, so that ``torch.load(weights_only=True)`` reads it.
+``torch.distributed.checkpoint`` loads only the keys that a new optimizer's ``state_dict()`` has, and its helpers keep
+only ``state`` and ``param_groups``. So version 2 has the same keys at every stage of a run. An entry of the state that
+does not exist yet is saved as zeros, and the record is packed into one ``bytes`` value, ``param_groups[0]["torchvi"]``.
+Its first three items are repeated at the top level.
+
+Version 1 had the whole record at the top level, with no ``held``. Both hold only tensors and plain Python values, so
+that ``torch.load(weights_only=True)`` reads them.
 """
 
 from __future__ import annotations
 
-import copy
-from typing import TYPE_CHECKING, Any
+import io
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._sharding import shard_like
+from ..._sharding import is_sharded, shard_like
 from ...operators import Noise
+from .group import Group
 
-if TYPE_CHECKING:
-    from .base import Optimizer
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_NOISES = 16  # a loop that makes a new model for each step must not pile them up
 _TERMS = ("domain", "regularizer")
-_KEYS = ("state", "param_groups", "method", "parameters", "settings", "run", "noise", "pending")
+_SUMMARY = ("format_version", "method", "parameters")
+_RECORD = (*_SUMMARY, "settings", "run", "noise", "pending", "held")
+_KEY = "torchvi"
+
+Blanks = Callable[[Group, Tensor], dict[str, Callable[[Tensor], Any]]]
+"""The entries that a parameter's state can come to hold, each with a function that makes a stand-in for it."""
 
 
 class NoiseStates:
@@ -59,82 +70,109 @@ class NoiseStates:
         return NoiseStates, (), {"_waiting": self.save()}
 
 
-def pack(optimizer: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-    """torch's state dict, completed."""
-    for group in packed["param_groups"]:
-        group.update({term: _describe(group[term]) for term in _TERMS})
-    return packed | {
-        "format_version": FORMAT_VERSION,
-        "method": type(optimizer).__name__,
-        "parameters": [
-            {"shape": list(p.shape), "dtype": str(p.dtype)} | {term: _describe(getattr(block, term)) for term in _TERMS}
-            for group in optimizer._all_groups()
-            for p, block in zip(group.params, group.blocks)
-        ],
-        "settings": dict(optimizer._settings),
-        "run": copy.deepcopy(optimizer._run),
-        "noise": optimizer._noises.save(),
-        "pending": optimizer._pending(),
-    }
+def pack(packed: dict[str, Any], groups: list[Group], record: dict[str, Any], blanks: Blanks) -> dict[str, Any]:
+    """torch's state dict, completed. ``record`` has the entries that only the optimizer knows."""
+    record, state = record | {"format_version": FORMAT_VERSION, "parameters": [], "held": []}, dict(packed["state"])
+    members = ((group, p, block) for group in groups for p, block in zip(group.params, group.blocks))
+    for i, (group, p, block) in enumerate(members):
+        terms = {term: _describe(getattr(block, term)) for term in _TERMS}
+        record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | terms)
+        entries = state.pop(i, {})
+        record["held"].append(_dtypes(entries))
+        if entries or p.requires_grad:
+            missing = {name: make(p) for name, make in blanks(group, p).items() if name not in entries}
+            # torch's helpers refuse a parameter whose state has no tensor, so each gets this one.
+            state[i] = entries | missing | {_KEY: torch.full((1,), FORMAT_VERSION, device=p.device)}
+    for options in packed["param_groups"]:
+        options.update({term: _describe(options[term]) for term in _TERMS})
+    torch.save(record, buffer := io.BytesIO())
+    packed["param_groups"][0][_KEY] = buffer.getvalue()
+    return packed | {"state": state} | {key: record[key] for key in _SUMMARY}
 
 
-def verify(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-    """Refuse a checkpoint that does not fit."""
-    name, version = type(optimizer).__name__, saved.get("format_version")
+def read(saved: dict[str, Any], method: str, groups: list[Group]) -> dict[str, Any]:
+    """The record of a checkpoint of any version, with each parameter's ``state``. One that does not fit is refused."""
+    record = _record(saved, method)
+    if record["method"] != method:
+        raise ValueError(f"state_dict was saved by {record['method']}, not by {method}. Load it into the same method.")
+    sizes = [len(group["params"]) for group in saved["param_groups"]]
+    if sizes != [len(group.params) for group in groups]:
+        raise ValueError(f"state_dict has parameter groups of sizes {sizes}. Build the optimizer with the same groups.")
+    keys = [key for group in saved["param_groups"] for key in group["params"]]
+    pairs, states = [pair for group in groups for pair in zip(group.params, group.blocks)], {}
+    for i, ((p, block), entry, held) in enumerate(zip(pairs, record["parameters"], record["held"])):
+        _check_parameter(i, p, block, entry)
+        # torch.distributed.checkpoint puts the values that are not tensors under the key's text.
+        entries = saved["state"].get(keys[i], {}) | saved["state"].get(str(keys[i]), {})
+        if missing := [name for name in held if name not in entries]:
+            raise ValueError(
+                f"state_dict lacks {missing} for parameter {i}. torch.distributed.checkpoint loads only what the new "
+                "optimizer expects: build that with the same average and amsgrad, and unfreeze the parameter to load."
+            )
+        converted = entry["dtype"] != str(p.dtype)
+        states[p] = {name: _placed(name, entries[name], dtype, p, converted) for name, dtype in held.items()}
+    taken = set(map(str, keys))
+    return record | {"state": states | {key: value for key, value in saved["state"].items() if str(key) not in taken}}
+
+
+def for_torch(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
+    """The part that torch is to load. It would share the state's tensors, and round an average to its parameter's."""
+    options = [
+        {key: value for key, value in theirs.items() if key != _KEY} | {term: mine.options[term] for term in _TERMS}
+        for theirs, mine in zip(saved["param_groups"], groups)
+    ]
+    return saved | {"state": {}, "param_groups": options}
+
+
+def _record(saved: dict[str, Any], method: str) -> dict[str, Any]:
+    packed = (saved.get("param_groups") or [{}])[0].get(_KEY)
+    record = torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True) if packed else dict(saved)
+    if "method" in saved:
+        record |= {key: saved.get(key) for key in _SUMMARY}
+    version = record.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
             f"state_dict has format version {version}, and this torchvi reads up to {FORMAT_VERSION}. Upgrade torchvi."
         )
-    if version != FORMAT_VERSION or any(key not in saved for key in _KEYS):
+    if version == 1 and "state" in saved:
+        record["held"] = [_dtypes(saved["state"].get(i, {})) for i in range(len(saved.get("parameters", ())))]
+    if version not in (1, FORMAT_VERSION) or "state" not in saved or any(key not in record for key in _RECORD):
         raise ValueError(
-            f"state_dict is not a whole torchvi checkpoint (format version {version}). Pass what {name}.state_dict() "
-            "returned, or load the model's weights alone."
+            f"state_dict is not a whole torchvi checkpoint (format version {version}). Pass what {method}.state_dict() "
+            "returned, or load the model's weights alone. With torch's helpers, leave flatten_optimizer_state_dict off."
         )
-    if saved["method"] != name:
-        raise ValueError(f"state_dict was saved by {saved['method']}, not by {name}. Load it into the same method.")
-    groups = optimizer._all_groups()
-    sizes = [len(group["params"]) for group in saved["param_groups"]]
-    if sizes != [len(group.params) for group in groups]:
-        raise ValueError(f"state_dict has parameter groups of sizes {sizes}. Build the optimizer with the same groups.")
-    pairs = [pair for group in groups for pair in zip(group.params, group.blocks)]
-    for i, ((p, block), entry) in enumerate(zip(pairs, saved["parameters"])):
-        if list(p.shape) != entry["shape"]:
+    return record
+
+
+def _check_parameter(i: int, p: Tensor, block: Any, entry: dict[str, Any]) -> None:
+    if list(p.shape) != entry["shape"]:
+        raise ValueError(
+            f"state_dict has shape {tuple(entry['shape'])} for parameter {i}, whose shape is {tuple(p.shape)}. "
+            "Build the optimizer on the same model."
+        )
+    for term in _TERMS:
+        mine, theirs = getattr(block, term), entry[term]
+        if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs)):
             raise ValueError(
-                f"state_dict has shape {tuple(entry['shape'])} for parameter {i}, whose shape is {tuple(p.shape)}. "
-                "Build the optimizer on the same model."
+                f"state_dict has the {term} {theirs} for parameter {i}, but the optimizer has {mine}. "
+                f"Build it with the same {term}; you can change that after loading."
             )
-        for term in _TERMS:
-            mine, theirs = getattr(block, term), entry[term]
-            if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs)):
-                raise ValueError(
-                    f"state_dict has the {term} {theirs} for parameter {i}, but the optimizer has {mine}. "
-                    f"Build it with the same {term}; you can change that after loading."
-                )
 
 
-def unpack(optimizer: Optimizer, saved: dict[str, Any], previous: list[dict[str, Any]]) -> None:
-    """Load what torch did not. ``previous`` is the parameter groups from before torch's part."""
-    for group, old in zip(optimizer.param_groups, previous):
-        group.update({term: old[term] for term in _TERMS})
-    params = [p for group in optimizer.param_groups for p in group["params"]]
-    for i, (p, entry) in enumerate(zip(params, saved["parameters"])):
-        for key, value in saved["state"].get(i, {}).items():
-            if key == "step":
-                value = value.to(step_device(p), copy=True)
-            elif isinstance(value, Tensor):
-                dtype = value.dtype if entry["dtype"] == str(p.dtype) else p.dtype
-                value = shard_like(value.to(p.device, dtype, copy=True), p)
-            optimizer.state[p][key] = value
-    optimizer._settings, optimizer._run = dict(saved["settings"]), copy.deepcopy(saved["run"])
-    optimizer._noises.load(saved["noise"])
-    optimizer._scratch.clear()
-    optimizer._roster.forget(optimizer._scratch)
-    optimizer._resume(saved["pending"])
+def _dtypes(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: getattr(value, "dtype", None) for name, value in entries.items()}
 
 
-def step_device(p: Tensor) -> torch.device:
-    """Where Adam's step count lives: the fused kernel reads it on the device, and the others on the host."""
-    return p.device if p.is_cuda else torch.device("cpu")
+def _placed(name: str, value: Any, dtype: Any, p: Tensor, converted: bool) -> Any:
+    """A copy of a state's entry, laid out for ``p``. It follows a parameter that was ``converted`` to another dtype."""
+    if not isinstance(value, Tensor):
+        return value
+    if name == "step":
+        return value.to("cpu", copy=True)
+    if is_sharded(value) and not is_sharded(p):
+        value = value.full_tensor()  # type: ignore[attr-defined]
+    value = value.to(p.device, p.dtype if converted and value.is_floating_point() else dtype, copy=True)
+    return shard_like(value, p) if value.shape == p.shape else value
 
 
 def _describe(term: Any) -> dict[str, Any] | None:

@@ -2,34 +2,40 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._errors import NonFiniteError
+from ..._errors import non_finite_field
+from ..._replay import Moment
 from ...operators.call import Call
 from .reductions import all_finite
-from .replay import Draws, restore_buffers, save_buffers
-
-if TYPE_CHECKING:
-    from .base import Optimizer
+from .roster import Roster
+from .scaling import Unscaler
 
 Closure = Callable[[], Any]
-Snapshot = tuple[Draws | None, list[Tensor]]
+Observer = Callable[[Any, Any], None]
+"""Called with the closure's result and the operator, if any, while ``.grad`` holds the field at the step's start."""
 
 
 class Overflow(Exception):
     """Scaled gradients overflowed, so the step is skipped."""
 
 
-class _Alias:
-    """The optimizer under a new identity: a GradScaler unscales each optimizer only once between updates."""
+@dataclass
+class Terms:
+    """What a method asks of the evaluations of one step."""
 
-    def __init__(self, optimizer: Optimizer) -> None:
-        self.param_groups = optimizer.param_groups
+    method: str
+    clears_gradients: bool  # before each call of the closure
+    replays_draws: bool
+    checks_finite: bool
+    before_noise: Callable[[Any], None]
+    observers: list[Observer]
 
 
 class Evaluator:
@@ -39,95 +45,99 @@ class Evaluator:
     those that the first one left.
     """
 
-    def __init__(self, optimizer: Optimizer, closure: Closure | None, scaler: Any) -> None:
-        self.optimizer, self.closure = optimizer, closure
-        self.scaler = scaler if scaler is not None and scaler.is_enabled() else None
+    def __init__(
+        self, roster: Roster, groups: list[Any], terms: Terms, closure: Closure | None, unscaler: Unscaler | None
+    ) -> None:
+        self._roster, self._groups, self._terms = roster, groups, terms
+        self._closure, self._unscaler = closure, unscaler
         self.result: Any = None
         self.count = 0
         self.call = Call()
-        self._before: Snapshot | None = None
-        self._after: Snapshot | None = None
+        self._before: Moment | None = None
+        self._after: Moment | None = None
         self._finite: bool | None = None
 
     def __call__(self, anchor: list[Tensor] | None = None, *, keep_noise: bool = False) -> Call:
-        optimizer, self._finite = self.optimizer, None
-        self.call = Call(scaler=self.scaler, anchor=anchor, before_noise=optimizer._noises.meet)
+        self._finite, scaler = None, self._unscaler and self._unscaler.scaler
+        self.call = Call(scaler=scaler, anchor=anchor, before_noise=self._terms.before_noise, stepping=True)
         self.call.noise = {} if keep_noise else None
-        if self.closure is not None:
-            self._run(self.closure)
+        if self._closure is not None:
+            self._run(self._closure)
         self.count += 1
-        optimizer._run["evaluations"] += 1
         self._check()
+        for observer in self._terms.observers if self.count == 1 else ():
+            observer(self.result, self.call.operator)
         return self.call
 
     def _run(self, closure: Closure) -> None:
-        optimizer = self.optimizer
+        earlier = []
         if self._before is None:
-            self._before = self._save()
+            self._before = self._now()
+            earlier = self._users_gradients() if self._terms.clears_gradients else []
         else:
-            self._after = self._after or self._save()
-            self._restore(self._before, self._after)
-        if optimizer._clears_gradients:
-            optimizer._clear_gradients()
+            self._after = self._after or self._now()
+            self._before.restore(self._after)
+        if self._terms.clears_gradients:
+            self._roster.clear_gradients(self._groups)
+            if self._unscaler is not None:
+                self._unscaler.forget()
+        self._roster.reshard()
         torch.clear_autocast_cache()
         with torch.enable_grad(), self.call:
             result = closure()
         if self.count == 0:
             self.result = result
+        if earlier and not self._gradients():
+            for p, grad in earlier:
+                p.grad = grad
+            raise RuntimeError(
+                f"closure left no gradients, and {self._terms.method} cannot use those from before the step: it needs "
+                "the field at a second point too. Move the forward pass and backward() into the closure."
+            )
+
+    def _users_gradients(self) -> list[tuple[Tensor, Tensor]]:
+        """The gradients, unless they are merely those that the last step left behind."""
+        first = self._first_gradient()
+        left, version = self._roster.left_behind
+        if first is None or (left is not None and left() is first and version == first._version):
+            return []
+        return [(p, p.grad) for group in self._groups for p in group["params"] if p.grad is not None]
+
+    def _first_gradient(self) -> Tensor | None:
+        return next((p.grad for group in self._groups for p in group["params"] if p.grad is not None), None)
+
+    def _gradients(self) -> list[Tensor]:
+        return self._roster.gradients(self._groups)
 
     def _check(self) -> None:
-        optimizer = self.optimizer
-        if any(group.collect() - {torch.strided, None} for group in optimizer._all_groups()):
+        if any(group.collect() - {torch.strided, None} for group in self._roster.groups(self._groups)):
             raise RuntimeError(
-                f"{type(optimizer).__name__} does not support sparse gradients. Build embeddings with sparse=False, "
+                f"{self._terms.method} does not support sparse gradients. Build embeddings with sparse=False, "
                 "or set p.grad = p.grad.to_dense() after backward()."
             )
         self.unscale()
         if self._finite is False:
             raise Overflow
-        if optimizer._check_finite and not optimizer._backs_off and not all_finite(optimizer._gradients()):
+        if self._terms.checks_finite and not all_finite(self._gradients()):
             raise non_finite_field("at the current point" if self.count == 1 else "at the extrapolated point")
 
     def unscale(self) -> None:
-        if self.scaler is None or self._finite is not None:
-            return
-        if id(self.optimizer) in getattr(self.scaler, "_per_optimizer_states", ()):
-            raise RuntimeError(
-                "scaler.unscale_(optimizer) or scaler.step(optimizer) was called, and step(scaler=...) would unscale "
-                "again. Call optimizer.unscale_() inside the closure instead."
-            )
-        self.optimizer._aliases.append(_Alias(self.optimizer))  # kept alive, since the scaler knows it by its id
-        self.scaler.unscale_(self.optimizer._aliases[-1])
-        self._finite = all_finite(self.optimizer._gradients())
+        if self._unscaler is not None and self._finite is None:
+            self._finite = self._unscaler.unscale(self._gradients())
 
     def finish(self) -> None:
         if self._after is not None:
-            self._restore(self._after, self._before)
+            self._after.restore(self._before)
+        if (first := self._first_gradient()) is not None and not first.is_inference():
+            self._roster.left_behind = (weakref.ref(first), first._version)
 
     def abandon(self) -> None:
         """Rewind the buffers. Draws are not rewound: a retry should not repeat the ones that failed."""
-        self.finish()
+        if self._after is not None:
+            self._after.restore(self._before)
         if self._before is not None:
-            restore_buffers(self.optimizer._roster.modules, self._before[1])
+            self._before.buffers.restore()
 
-    @cached_property
-    def _devices(self) -> set[torch.device]:
-        return {p.device for group in self.optimizer.param_groups for p in group["params"] if not p.is_cpu}
-
-    def _save(self) -> Snapshot:
-        optimizer, draws = self.optimizer, None
-        if optimizer._reevaluates and not optimizer._settings["resample"]:
-            draws = Draws(self._devices)
-        return draws, save_buffers(optimizer._roster.modules)
-
-    def _restore(self, saved: Snapshot, other: Snapshot | None) -> None:
-        if saved[0] is not None:
-            saved[0].restore(other[0] if other else None)
-        restore_buffers(self.optimizer._roster.modules, saved[1])
-
-
-def non_finite_field(where: str = "at the current point") -> NonFiniteError:
-    return NonFiniteError(
-        f"The field is non-finite (NaN or infinite) {where}, so the parameters were left as they were. Start where "
-        "the field is defined, keep it there with a domain, or lower lr."
-    )
+    def _now(self) -> Moment:
+        params = (p for group in self._groups for p in group["params"])
+        return Moment(self._roster.modules, params if self._terms.replays_draws else None)

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._sharding import shard_like
+from ... import _frameworks as frameworks
+from ..._replay import Buffers
+from ..._sharding import shard_like, whole
+from ...operators.scaling import is_scaled
 from .evaluator import Closure, Evaluator
 from .look_ahead import LookAhead
-from .replay import restore_buffers, save_buffers
+from .scaling import has_unscaled
 
 
 class Extrapolating(LookAhead):
@@ -20,31 +23,39 @@ class Extrapolating(LookAhead):
         """The point to hold fixed in the bifunction at the second evaluation, for a method that needs one."""
         return None
 
+    @torch._disable_dynamo
     def extrapolation(self, *, scaler: Any = None) -> None:
         """Move to the look-ahead point along ``.grad``, for ``backward(); extrapolation(); backward(); step()``.
 
-        Both halves clear the gradients that they use.
+        Both halves clear the gradients that they use. ``scaler`` is the ``GradScaler`` that scaled the loss. The
+        Lightning and Fabric wrappers supply their own.
         """
         if self._half is not None:
             raise RuntimeError(
                 "extrapolation() was called twice in a row. Finish the step with step(), or undo it with "
-                "cancel_extrapolation(). With a GradScaler, use step(scaler=scaler) in place of scaler.step()."
+                "cancel_extrapolation()."
             )
-        skipped = self._run["skipped"]
-        with self._transaction(None, scaler) as evaluate:
+        skipped, scaled = self._run["skipped"], is_scaled(self._first_gradients())
+        found = scaler or frameworks.wrapper_scaler(self) or has_unscaled(frameworks.unwrapped(self))
+        with self._transaction(None, self._unscaler(scaler, found)) as evaluate:
             self._look_ahead(evaluate)
-        self._completed = False
-        self._half = {"skip": self._run["skipped"] > skipped, "buffers": save_buffers(self._roster.modules)}
-        self._clear_gradients()
+        self._half = {
+            "skip": self._run["skipped"] > skipped,
+            "buffers": Buffers(self._roster.modules),
+            "unscaled": found is not None or scaled is False,
+        }
+        self._roster.clear_gradients(self.param_groups)
 
     def cancel_extrapolation(self) -> None:
         """Undo ``extrapolation()``, if a step is half done: after an error between the two halves, for instance."""
         with torch.no_grad():
             self._return_to_start()
         self._half = None
-        self._clear_gradients()
+        self._roster.clear_gradients(self.param_groups)
+        self._roster.reshard()
         torch.clear_autocast_cache()
 
+    @torch._disable_dynamo
     def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:  # type: ignore[override]
         """Take a whole step through ``closure``, or finish the one that ``extrapolation()`` began.
 
@@ -54,17 +65,35 @@ class Extrapolating(LookAhead):
         if half is None:
             return self._take_step(closure, scaler)
         try:
+            caller = self._calling_scaler()
+            if caller is not None and not half.get("unscaled", True) and caller.get_scale() != 1:
+                self._refuse_scaled_look_ahead()
             return None if half["skip"] else self._take_step(closure, scaler)
         finally:
-            with torch.no_grad():
-                restore_buffers(self._roster.modules, half["buffers"])
+            half["buffers"].restore()
             self.cancel_extrapolation()
+
+    def _refuse_scaled_look_ahead(self) -> None:
+        for p in (p for group in self._moved for p in group.params) if self._run["steps"] == 0 else ():
+            self.state[p].clear()  # Adam's moments have seen the scaled gradients
+        for name in ("found_inf", "grad_scale"):
+            delattr(self, name)
+        raise RuntimeError(
+            "extrapolation() was not told of the GradScaler, so it looked ahead along scaled gradients. The parameters "
+            "are back where they were. Call extrapolation(scaler=scaler)."
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._half is not None and isinstance(self._half["buffers"], list):  # the first release pickled a list
+            self._half["buffers"] = Buffers(self._roster.modules, self._half["buffers"])
 
     def _closure(self, closure: Closure | None) -> Closure | None:
         if closure is None and self._half is None:
             raise ValueError(
                 f"closure is missing: {type(self).__name__} evaluates the field twice a step. Call step(closure), or "
-                "use the split form: backward(); extrapolation(); backward(); step()."
+                "use the split form: backward(); extrapolation(); backward(); step(). A trainer that passes no closure "
+                "needs a method with one evaluation, such as OptimisticAdam."
             )
         return closure and super()._closure(closure)
 
@@ -77,14 +106,16 @@ class Extrapolating(LookAhead):
     def _pending(self) -> dict[str, Any] | None:
         if self._half is None:
             return None
-        moved = {p: x.clone() for group in self._moved for p, x in zip(group.params, self._start(group))}
-        return self._half | {"start": [[moved.get(p) for p in group["params"]] for group in self.param_groups]}
+        moved = {p: whole(x) for group in self._moved for p, x in zip(group.params, self._start(group))}
+        start = [[moved.get(p) for p in group["params"]] for group in self.param_groups]
+        return self._half | {"buffers": self._half["buffers"].values, "start": start}
 
     def _resume(self, pending: dict[str, Any] | None) -> None:
         self._moved, self._half = [], None
         if pending is None:
             return
-        self._half = {"skip": pending["skip"], "buffers": [buffer.clone() for buffer in pending["buffers"]]}
+        self._half = {key: value for key, value in pending.items() if key != "start"}
+        self._half["buffers"] = Buffers(self._roster.modules, pending["buffers"])
         for group, points in zip(self._all_groups(), pending["start"]):
             moved = group.where([x is not None for x in points])
             self._moved += [moved] if moved.params else []

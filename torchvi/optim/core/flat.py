@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._errors import non_finite_field
 from ..._sharding import shard_like
 from ...domains.product import Product
-from .evaluator import Evaluator, non_finite_field
+from .evaluator import Evaluator
 from .group import Group
 
 

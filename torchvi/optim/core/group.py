@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._sharding import assign, is_sharded, local, whole
 from ...domains.block import Block
+from ...domains.product import precise
 
 _PIECE_ENTRIES = 400_000
 _CACHED_ENTRIES = 10_000  # for tensors smaller than this, calls cost more than passes over memory
@@ -148,3 +149,8 @@ class Group:
 def filled(p: Tensor, value: float) -> Tensor:
     """A read-only tensor like ``p`` that holds ``value`` everywhere, and takes no memory unless it is sharded."""
     return torch.full_like(p, value) if is_sharded(p) else p.new_full((), value).expand_as(p)
+
+
+def precise_zeros(p: Tensor) -> Tensor:
+    """Zeros like ``p``, in a dtype that can take any other without loss."""
+    return precise(torch.zeros_like(p))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._errors import non_finite_field
 from ...domains.base import Geometry
 from ...operators.call import Call
 from .base import Optimizer
-from .evaluator import non_finite_field
 from .group import Group, filled
 from .reductions import add_up, geometric_total, total
 

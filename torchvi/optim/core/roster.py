@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._inputs import number
-from ..._sharding import is_sharded
+from ..._sharding import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
 from ...operators.registry import role_of
@@ -18,6 +18,9 @@ from .group import Group
 
 class Roster:
     """Resolves parameter groups into ``Group``s, and collects the modules whose buffers a step has to manage."""
+
+    left_behind: tuple[Any, int] = (None, 0)  # a weak reference to a gradient of the last step, and its version
+    _dtypes: list[Any] | None = None
 
     def __init__(self, modules: nn.Module | Iterable[nn.Module] | None) -> None:
         self.modules: list[nn.Module] = []
@@ -40,6 +43,7 @@ class Roster:
         if not isinstance(params, nn.Module) or isinstance(params, nn.ParameterList):
             return params
         self.watch(params)
+        reshard([params])
         if not isinstance(params, Operator):
             return params.parameters()
         params._register()
@@ -64,6 +68,33 @@ class Roster:
         for _, group in self._cache.values():
             group.collected = None
             group.entries.pop(id(state), None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "left_behind"}
+
+    def gradients(self, groups: list[dict[str, Any]]) -> list[Tensor]:
+        return [grad for group in groups for p in group["params"] if (grad := p.grad) is not None]
+
+    def clear_gradients(self, groups: list[dict[str, Any]]) -> None:
+        self.forget()
+        for group in groups:
+            for p in group["params"]:
+                p.grad = None
+
+    def reshard(self) -> None:
+        """Make FSDP gather the weights afresh, as it has to after they have moved."""
+        if any(group.sharded for _, group in self._cache.values()):
+            reshard(sharded_modules() or self.modules)
+
+    def cast_since_last_asked(self, groups: list[dict[str, Any]]) -> list[Tensor]:
+        """The parameters whose dtype has changed, as it does in ``model.float()``."""
+        before, self._dtypes = self._dtypes, [p.dtype for group in groups for p in group["params"]]
+        if before is None or before == self._dtypes:
+            return []
+        return [p for p, dtype in zip((p for group in groups for p in group["params"]), before) if p.dtype != dtype]
+
+    def groups(self, groups: list[dict[str, Any]]) -> list[Group]:
+        return [self.group(index, options) for index, options in enumerate(groups)]
 
     def group(self, index: int, options: dict[str, Any]) -> Group:
         """The group with all its parameters. Users may edit ``options``, so a change is noticed here."""
