@@ -6,20 +6,44 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.optim import stacks
+from tests.optim.methods import ALL
+
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 needs_fsdp = pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on CPUs")
 
 
-@pytest.mark.parametrize("kind", ["ddp", "ddp_views", pytest.param("fsdp", marks=needs_fsdp)])
-def test_two_processes_match_one(kind, tmp_path):
-    command, logs = [sys.executable, "-m", "tests.optim.distributed_worker"], tmp_path / "output.txt"
+def on_two_processes(module, folder, *arguments):
+    """Run ``module`` twice, with the rank, ``folder`` and ``arguments`` on its command line."""
+    logs = folder / "output.txt"
     with logs.open("w") as output:
         options = {"cwd": Path(__file__).parents[2], "env": os.environ | LOOPBACK, "stdout": output, "stderr": output}
-        workers = [subprocess.Popen([*command, str(rank), str(tmp_path), kind], **options) for rank in range(2)]
+        commands = [[sys.executable, "-m", module, str(rank), str(folder), *arguments] for rank in range(2)]
+        workers = [subprocess.Popen(command, **options) for command in commands]
         try:
-            codes = [worker.wait(timeout=300) for worker in workers]
+            codes = [worker.wait(timeout=400) for worker in workers]
         finally:
             for worker in workers:
                 worker.kill()
-    assert codes == [0, 0], logs.read_text()[-4000:]
+    assert codes == [0, 0], logs.read_text()[-6000:]
+
+
+@pytest.mark.parametrize("kind", ["ddp", "ddp_views", pytest.param("fsdp", marks=needs_fsdp)])
+def test_two_processes_match_one(kind, tmp_path):
+    on_two_processes("tests.optim.distributed_worker", tmp_path, kind)
     assert list((tmp_path / "rank_0").glob("events.*")) and not (tmp_path / "rank_1").exists()
+
+
+@needs_fsdp
+def test_every_stack_matches_a_plain_run(tmp_path):
+    for name in ("lightning", "accelerate"):
+        pytest.importorskip(name)
+    on_two_processes("tests.optim.stack_worker", tmp_path)
+    for name in ALL:  # the workers have saved these from FSDP2 shards, and one process goes on
+        resumed = stacks.Run("game", name=name)
+        stacks.load_distributed(resumed, tmp_path / name)
+        plain = stacks.Run("game", name=name)
+        plain.train(stacks.BEFORE)
+        for run in (resumed, plain):
+            run.train(stacks.AFTER)
+        torch.testing.assert_close(resumed.result(), plain.result(), atol=1e-4, rtol=0)

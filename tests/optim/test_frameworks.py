@@ -161,3 +161,40 @@ def test_compiled_models(name, make):
     for op in (eager, compiled):
         train(build(name, op), op, range(2))
     torch.testing.assert_close(point(compiled), point(eager))
+
+
+def test_an_inner_optimizer_is_not_mistaken_for_lightnings():
+    module, found = regression("OptimisticAdam"), []
+
+    def attack(*_):
+        change = torch.zeros(1, requires_grad=True)
+        vi.optim.Extragradient([change], lr=0.5).step(lambda: change.sum().backward())
+        found.append(change.item())
+
+    module.model.register_forward_pre_hook(attack)
+    fit(module, BATCHES, accumulate_grad_batches=2)
+    assert found == [-0.5] * 4
+
+
+def test_the_hugging_face_trainer(tmp_path):
+    transformers = pytest.importorskip("transformers")
+
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = network()
+
+        def forward(self, data):
+            return {"loss": self.model(data).square().mean()}
+
+    def trained(name):
+        model = Model()
+        options = {"use_cpu": True, "max_grad_norm": 0, "lr_scheduler_type": "constant", "disable_tqdm": True}
+        arguments = transformers.TrainingArguments(str(tmp_path), max_steps=3, report_to=[], **options)
+        data = [{"data": row} for row in BATCHES[0]]
+        transformers.Trainer(model, arguments, train_dataset=data, optimizers=(build(name, model), None)).train()
+        return model.model.state_dict()
+
+    torch.testing.assert_close(trained("OptimisticAdam"), by_hand("OptimisticAdam", BATCHES[:1] * 3))
+    with pytest.raises(ValueError, match="OptimisticAdam"):
+        trained("ExtraAdam")

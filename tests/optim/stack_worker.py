@@ -1,0 +1,79 @@
+"""One of two gloo processes, which run all cells of the matrix of training stacks."""
+
+import datetime
+import itertools
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+)
+from torch.distributed.optim import ZeroRedundancyOptimizer
+
+import torchvi as vi
+from tests.optim import stacks
+from tests.optim.methods import ALL, batch
+
+
+def the_matrix(folder):
+    kinds = [stacks.Run, stacks.Ddp, stacks.Fsdp, stacks.Fabric, stacks.Accelerate, stacks.Lightning]
+    cells = itertools.product(kinds, stacks.FORMS, stacks.PLUGINS, ["ExtraAdam", "OptimisticAdam"])
+    for i, cell in enumerate([*cells, (stacks.StaticDdp, "game", torch.float32, "ExtraAdam")]):
+        stacks.check(*cell, folder / f"cell_{i}")
+
+
+def checkpoints(folder):
+    for name in ALL:
+        first, second = stacks.Fsdp("game", name=name), stacks.Fsdp("game", name=name)
+        first.train(stacks.BEFORE)
+        [player.reshard() for player in first.players]
+        stacks.save_distributed(first, folder / name)
+        gathered = get_state_dict(first.model, first.optimizer, options=StateDictOptions(True, cpu_offload=True))
+        options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+        set_model_state_dict(second.model, gathered[0], options=options)
+        set_optimizer_state_dict(second.model, second.optimizer, gathered[1], options=options)
+        first.train(stacks.AFTER), second.train(stacks.AFTER)
+        assert torch.equal(first.result(), second.result()), name
+
+
+def partitioned_state():
+    plain, run = stacks.Run("plain", name="OptimisticAdam"), stacks.Ddp("plain", name="OptimisticAdam")
+    groups = [{"params": list(player.parameters()), "maximize": bool(i)} for i, player in enumerate(run.players)]
+    run.optimizer = ZeroRedundancyOptimizer(groups, vi.optim.OptimisticAdam, lr=0.1, eps=1.0)
+    plain.train(range(3))
+    for step in range(3):
+        run.optimizer.step(run.closure(stacks.share(step)))
+    torch.testing.assert_close(list(run.model.parameters()), list(plain.model.parameters()))
+    with pytest.raises(ValueError, match="fully_shard"):
+        ZeroRedundancyOptimizer(run.model.parameters(), vi.optim.AdaptiveMirrorProx)
+
+
+def multipliers():
+    def trained(kind):
+        run = kind("saddle")
+        op = vi.Lagrangian(run.op, equalities=lambda generator, _: generator(kind.data(7)).mean() - 1)
+        optimizer = vi.optim.Extragradient(op, lr=0.1)
+        for _ in range(3):
+            optimizer.step(op.closure(batch(0)))
+        return op.multipliers
+
+    torch.testing.assert_close(trained(stacks.Ddp), trained(stacks.Run))
+
+
+if __name__ == "__main__":
+    rank, folder = sys.argv[1], Path(sys.argv[2])
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    os.environ.update(RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", ACCELERATE_USE_CPU="1")
+    dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=30), 2, int(rank))
+    checkpoints(folder), partitioned_state(), multipliers(), the_matrix(folder)
+    dist.barrier()
+    os._exit(0)  # gloo can abort while the interpreter shuts down
