@@ -24,9 +24,8 @@ def test_through_solve(tmp_path):
     assert {"field_norm/firm_3", "loss/firm_5", "step/lipschitz", "work/backtracks"} <= set(curves)
     assert list(curves["error/residual"]) == [*range(0, solution.steps, 5), solution.steps]
     assert curves["error/log10_residual"][solution.steps] == pytest.approx(math.log10(solution.error))
-    assert (
-        curves["work/evaluations"][solution.steps] == solution.evaluations == vi.solve(problems.cournot()).evaluations
-    )
+    assert curves["work/evaluations"][solution.steps] == solution.evaluations
+    assert solution.evaluations == vi.solve(problems.cournot()).evaluations
 
 
 def test_through_the_matrix_path(tmp_path):

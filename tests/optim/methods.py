@@ -66,3 +66,8 @@ def plain_closure(op, step, backward=torch.Tensor.backward):
 def train(optimizer, op, steps):
     for step in steps:
         optimizer.step(op.closure(batch(step)))
+
+
+def first_weight(network, weights):
+    """A constraint on the saddle. Pickled fixtures refer to it by this name."""
+    return weights[0] - 0.1

@@ -130,13 +130,6 @@ class Operator(nn.Module):
             return field
         return as_field("forward", field, self._variables())
 
-    def _field_at(self, space: Product, x: Tensor, *, exact: bool = False) -> Tensor:
-        """Move to the flat point ``x`` and return the flat field."""
-        space.write(x)
-        torch.clear_autocast_cache()
-        with Call(exact=exact):
-            return space.flatten(self._field())
-
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
         """phi(v, w) and its gradient in w, for v the anchor and w the current point."""
         with visiting(self._variables(), anchor):

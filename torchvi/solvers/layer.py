@@ -16,11 +16,11 @@ from .._inputs import as_tensor, choice, count, function, number
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
-from .batch import Batch
-from .implicit import FixedPoint, is_small, name_rows, reaches_other_leaves
-from .mirror_prox import RestartedMirrorProx
-from .probe import probe
-from .stall import PROGRESS, has_waited_too_long
+from .driver.stall import PROGRESS, has_waited_too_long
+from .general.mirror_prox import RestartedMirrorProx
+from .implicit.backward import FixedPoint, is_small, name_rows, reaches_other_leaves
+from .implicit.batch import Batch
+from .linalg.probe import probe
 
 
 class EquilibriumLayer(nn.Module):

@@ -9,15 +9,15 @@ import torch
 from .._inputs import choice
 from ..monitor import Monitor
 from ..operators import Operator
-from .averaging import Denoising, Sampling
-from .diagnosis import is_trustworthy
-from .general import General
-from .matrix import MatrixMethod
-from .methods import Method, Stepping, check_optimizer
-from .problem import Criterion, Problem
-from .randomness import has_fresh_noise, is_random
-from .run import Run
-from .selection import Selection
+from .driver.diagnosis import is_trustworthy
+from .driver.method import Method, Stepping, check_optimizer
+from .driver.problem import Criterion, Problem
+from .driver.randomness import has_fresh_noise, is_random
+from .driver.run import Run
+from .games.matrix import MatrixMethod
+from .general.averaging import Denoising, Sampling
+from .general.default import General
+from .selection.select import Selection
 from .solution import Solution
 
 
@@ -54,7 +54,7 @@ def solve(
         run = Run(problem, tol, max_steps, max_seconds, monitor, progress)
         if optimizer is not None:
             check_optimizer(problem, optimizer)
-        with op._buffers_kept() if optimizer is None else nullcontext():
+        with problem.view.buffers_kept() if optimizer is None else nullcontext():
             shortfall = None
             if select is not None:
                 selection = Selection(problem, choice("select", select, ("min_norm", "max_entropy")))

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._inputs import choice, number
 from ..operators import Operator
-from .methods import Planned
-from .path import Path, Steps
-from .problem import Problem
-from .run import Run
+from .driver.method import Planned
+from .driver.problem import Problem
+from .driver.run import Run
+from .selection.path import Path, Steps
+from .selection.stabilizers import Stabilizer
 from .solution import Solution
-from .stabilizers import Stabilizer
 
 _MAX_DECADES = 40
 
@@ -54,7 +54,7 @@ def stabilize(
     with torch.inference_mode(False), torch.no_grad():
         problem = Problem(op, "residual")
         run = Run(problem, tol, max_steps, max_seconds)
-        with op._buffers_kept():
+        with problem.view.buffers_kept():
             method = _Stabilization(problem, delta, rule, bound, run.tol)
             run.tol = method.tol
             status = run.drive(method)

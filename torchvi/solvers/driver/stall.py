@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .diagnosis import rounding_floor
-from .methods import Method
+from .method import Method
 
 _PATIENCE = 1000
 PROGRESS = 0.999  # the factor by which an error has to fall

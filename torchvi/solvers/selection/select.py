@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..domains.product import precise
-from ..operators import MatrixGame
-from .methods import Planned
+from ...domains.product import precise
+from ...operators import MatrixGame
+from ..driver.method import Planned
+from ..driver.problem import Problem
 from .path import Path, Steps
-from .problem import Problem
 from .stabilizers import Entropy, Stabilizer
 
 _MAX_DECADES = 40

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import choice
-from ..operators import MatrixGame, Operator
-from ..operators.base import require_operator
-from ..operators.inexact import is_noisy, without_noise
+from ..._inputs import choice
+from ...operators import MatrixGame, Operator
+from ...operators.view import View
 
 Criterion = str | Callable[[Operator], float]
 
@@ -24,12 +23,9 @@ class Problem:
     """Evaluates and measures flat points, and counts the evaluations."""
 
     def __init__(self, op: Operator, criterion: Criterion = "auto") -> None:
-        self.op = require_operator(op)
-        if not op._variables():
-            raise ValueError("op has no trainable variables. Give it players, or set requires_grad on them.")
-        self.space, self.noisy, self.evaluations = op._space(), is_noisy(op), 0
-        core = without_noise(op)
-        self.game = core if isinstance(core, MatrixGame) else None
+        self.view = View(op)
+        self.op, self.space, self.noisy, self.evaluations = op, self.view.space, self.view.noisy, 0
+        self.game = self.view.core if isinstance(self.view.core, MatrixGame) else None
         self._custom = criterion if callable(criterion) else None
         self.criterion = getattr(criterion, "__name__", "custom") if callable(criterion) else criterion
         if self._custom is None or getattr(criterion, "__module__", "") == "torchvi.criteria":
@@ -57,7 +53,7 @@ class Problem:
 
     def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
         self.evaluations += 1
-        return self.op._field_at(self.space, x, exact=exact)
+        return self.view.field(x, exact=exact)
 
     def counted_closure(self) -> Any:
         """The operator's closure, for an optimizer."""

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...domains.product import precise
-from ...operators.matrix import duality_gaps
-from ..methods import Planned
-from ..problem import Problem
+from ....domains.product import precise
+from ....operators.matrix import duality_gaps
+from ...driver.method import Planned
+from ...driver.problem import Problem
 from .halpern import SETUP_EVALUATIONS, Halpern
 from .interior import InteriorPoint
 from .polish import polish

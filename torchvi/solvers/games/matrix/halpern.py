@@ -8,8 +8,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from ...domains.simplex import project_simplex
-from ..probe import probe
+from ....domains.simplex import project_simplex
+from ...linalg.probe import probe
 
 _POWER_ITERATIONS = 12
 SETUP_EVALUATIONS = 1 + _POWER_ITERATIONS

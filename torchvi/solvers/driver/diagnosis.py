@@ -7,13 +7,12 @@ import copy
 import torch
 from torch import Tensor
 
-from ..domains.block import Block
-from ..domains.convex import minimize
-from ..domains.product import Product, precise
-from ..operators import Lagrangian
-from ..operators.base import visiting
-from ..operators.matrix import payoffs
-from .probe import probe
+from ...domains.convex import minimize
+from ...domains.product import precise
+from ...operators.base import visiting
+from ...operators.matrix import payoffs
+from ...operators.view import Violation
+from ..linalg.probe import probe
 from .problem import Problem
 from .randomness import is_biased
 
@@ -65,7 +64,7 @@ def diagnose(problem: Problem, status: str, error: float, tol: float, travelled:
     """A more telling status for a run that stopped at the operator's point. ``travelled``: its iterates went far."""
     if status == "max_seconds":
         return status
-    if any(_is_infeasible(module, tol) for module in problem.op.modules() if isinstance(module, Lagrangian)):
+    if any(_is_infeasible(violation, tol) for violation in problem.view.constraints()):
         return "infeasible"
     if status != "stalled":
         return status
@@ -112,18 +111,9 @@ def rounding_floor(problem: Problem, x: Tensor) -> float:
     return field_error * space.diameter() + space.eps * float(g.norm() * x.norm())
 
 
-def _is_infeasible(op: Lagrangian, tol: float) -> bool:
+def _is_infeasible(violation: Violation, tol: float) -> bool:
     """Whether the least violation of the constraints is above ``tol``. That is a proof for convex constraints only."""
-    slots = op.op._slots()
-    space = Product(op.op._variables(), [Block(slot.block.domain) for slot in slots for _ in slot.variables])
-
-    def violation(x: Tensor) -> tuple[float, Tensor]:
-        space.write(x)
-        with torch.enable_grad():
-            value = op._violations().square().sum()
-            grads = torch.autograd.grad(value, space.variables, materialize_grads=True)
-        return float(value.detach()), space.flatten(grads)
-
+    space = violation.space
     with visiting(space.variables):
         least, x = minimize(space, violation, space.read())
         again, _ = minimize(space, violation, x)

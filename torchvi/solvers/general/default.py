@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from .._errors import non_finite_field
+from ..._errors import non_finite_field
+from ..driver.method import DEFAULT_MAX_STEPS, Planned
+from ..driver.problem import OneRow, Problem
+from ..selection.path import Path
+from ..selection.stabilizers import Stabilizer
 from .balance import Balanced, rebalance
-from .methods import DEFAULT_MAX_STEPS, Planned
 from .mirror_prox import RestartedMirrorProx
-from .path import Path
-from .problem import OneRow, Problem
-from .stabilizers import Stabilizer
 
 _STEPS_BEFORE_NEWTON = 500
 _NEWTON_SIZE = 300

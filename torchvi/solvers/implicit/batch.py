@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._inputs import wide
-from ..domains.base import VectorSet
-from ..domains.block import Block
-from ..operators.base import as_field
-from ..operators.call import Call
-from .jacobian import jacobian
+from ..._inputs import wide
+from ...domains.base import VectorSet
+from ...domains.block import Block
+from ...operators.base import as_field
+from ...operators.call import Call
+from ..linalg.jacobian import jacobian
 
 _PLAIN_STEPS, _DAMPED_STEPS = 6, 30
 

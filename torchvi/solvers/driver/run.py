@@ -10,14 +10,14 @@ from typing import Any
 
 import torch
 
-from .._errors import ConvergenceWarning
-from .._inputs import count, number
-from .._sharding import is_rank_zero, whole
-from ..monitor import Monitor, loss_values
+from ..._errors import ConvergenceWarning
+from ..._inputs import count, number
+from ..._sharding import is_rank_zero, whole
+from ...monitor import Monitor, loss_values
+from ..solution import Solution
 from .diagnosis import diagnose, explain
-from .methods import Method
+from .method import Method
 from .problem import Problem, default_tol
-from .solution import Solution
 from .stall import StallWatch
 
 _HISTORY = 256
@@ -126,9 +126,9 @@ class Run:
     def _record(self, monitor: Monitor, method: Method) -> None:
         problem = self.problem
         values = {f"error/{problem.criterion}": method.best_error} if method.best_error < math.inf else {}
-        with problem.op._buffers_kept():  # the method's last evaluation may have been at a point that it rejected
-            field = iter(problem.space.split(problem.op._field_at(problem.space, method.latest(), exact=True)))
-        for slot in problem.op._slots():
+        with problem.view.buffers_kept():  # the method's last evaluation may have been at a point that it rejected
+            field = iter(problem.space.split(problem.view.field(method.latest(), exact=True)))
+        for slot in problem.view.players():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
         monitor._record(
             self.steps, values | loss_values(None, problem.op), method.stats() | {"evaluations": problem.evaluations}

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .extrapolation import Window
+from ..linalg.anderson import Window
 
 _PERIOD = 8  # steps between looks at the average and the extrapolations
 _WINDOW_ENTRIES = 2**23  # the windows are shortened to hold no more than this

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..optim import UniversalMirrorProx
-from .general import General
-from .methods import DEFAULT_MAX_STEPS, Planned
-from .problem import Problem
-from .randomness import is_biased, mean_field
+from ...optim import UniversalMirrorProx
+from ..driver.method import DEFAULT_MAX_STEPS, Planned
+from ..driver.problem import Problem
+from ..driver.randomness import is_biased, mean_field
+from .default import General
 
 _HALVING_STEPS = 60  # the method for exact fields goes on for as long as it halves the error this often
 _HEAD_START = 0.01  # its point is used if it cut the error by this factor; a worse one may lie on a wrong face

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import like
-from ..domains import Simplex
-from ..domains.block import Block
-from ..domains.product import Product
+from ..._inputs import like
+from ...domains import Simplex
+from ...domains.block import Block
+from ...domains.product import Product
 
 
 class Stabilizer:

@@ -7,7 +7,7 @@ import statistics
 
 from torch import Tensor
 
-from .problem import OneRow, Problem
+from ..driver.problem import OneRow, Problem
 
 _MAX_EXPONENT = 12
 

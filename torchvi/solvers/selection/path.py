@@ -8,12 +8,12 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
-from .._errors import non_finite_field
-from ..operators.call import Call
-from .jacobian import jacobian
-from .mirror_prox import RestartedMirrorProx
-from .probe import probe
-from .problem import OneRow, Problem
+from ..._errors import non_finite_field
+from ...operators.call import Call
+from ..driver.problem import OneRow, Problem
+from ..general.mirror_prox import RestartedMirrorProx
+from ..linalg.jacobian import jacobian
+from ..linalg.probe import probe
 from .stabilizers import Stabilizer
 
 _NEWTON_SIZE = 1500  # the most unknowns for which Jacobians are formed

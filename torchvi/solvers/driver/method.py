@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import LineSearchError, NonFiniteError, non_finite_field
-from ..optim.core.base import Optimizer
+from ..._errors import LineSearchError, NonFiniteError, non_finite_field
+from ...optim.core.base import Optimizer
 from .problem import Problem
 
 DEFAULT_MAX_STEPS = 100_000
@@ -62,7 +62,7 @@ class Stepping(Method):
     def __init__(self, problem: Problem, optimizer: Any) -> None:
         self.problem, self.optimizer = problem, optimizer
         self._best, self._measured = problem.space.read(), True
-        with problem.op._buffers_kept():
+        with problem.view.buffers_kept():
             g = problem.field(self._best, exact=True)
         if not g.isfinite().all():
             raise non_finite_field("at the starting point")
@@ -93,7 +93,7 @@ class Stepping(Method):
 
     def _consider(self) -> float:
         x = self.problem.space.read()
-        with self.problem.op._buffers_kept():
+        with self.problem.view.buffers_kept():
             error = self.problem.error(x)
         if error < self.best_error:
             self._best, self.best_error = x, error

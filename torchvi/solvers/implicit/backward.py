@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._errors import ConvergenceWarning
-from .jacobian import jacobian
-from .linear import solve_direct, solve_matrix_free
+from ..._errors import ConvergenceWarning
+from ..linalg.jacobian import jacobian
+from ..linalg.linear import solve_direct, solve_matrix_free
 
 _DIRECT_SIZE = 256
 _DIRECT_ENTRIES = 2**26

@@ -1,0 +1,79 @@
+"""An operator as code outside this package sees it: a field on flat vectors, with named players."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._replay import buffers_kept
+from ..domains.block import Block
+from ..domains.product import Product
+from .base import Operator, require_operator, visiting
+from .call import Call
+from .constraints import Lagrangian
+from .inexact import is_noisy, without_noise
+from .player import Slot
+
+
+class View:
+    """The one way in for solvers and criteria, which keeps the operators' own members out of the public interface."""
+
+    def __init__(self, op: Operator) -> None:
+        self.op = require_operator(op)
+        if not op._variables():
+            raise ValueError("op has no trainable variables. Give it players, or set requires_grad on them.")
+        self.space, self.noisy = op._space(), is_noisy(op)
+        self.core: Any = without_noise(op)
+
+    def players(self) -> list[Slot]:
+        return self.op._slots()
+
+    def losses(self) -> dict[str, Tensor]:
+        """The losses at the latest evaluation, by name."""
+        return self.op._losses
+
+    def buffers_kept(self) -> AbstractContextManager[None]:
+        return buffers_kept(self.op._networks())
+
+    @contextmanager
+    def left_as_it_is(self) -> Iterator[None]:
+        """Put the variables and the modules' buffers back afterwards."""
+        with visiting(self.space.variables), self.buffers_kept():
+            yield
+
+    def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
+        """Move to ``x`` and return the field there; if ``exact``, without an oracle's noise."""
+        self.space.write(x)
+        torch.clear_autocast_cache()
+        with Call(exact=exact):
+            return self.space.flatten(self.op._field())
+
+    def differentiable_field(self, x: Tensor) -> Tensor:
+        """The exact field at ``x``, with a graph that leads to the variables."""
+        self.space.write(x)
+        torch.clear_autocast_cache()
+        with Call(exact=True, differentiable=True), torch.enable_grad():
+            return self.space.flatten(self.op._field())
+
+    def constraints(self) -> list[Violation]:
+        return [Violation(module) for module in self.op.modules() if isinstance(module, Lagrangian)]
+
+
+class Violation:
+    """The squared violation of a ``Lagrangian``'s constraints, as a function on the domain of its players."""
+
+    def __init__(self, op: Lagrangian) -> None:
+        self._op, slots = op, op.op._slots()
+        self.space = Product(op.op._variables(), [Block(slot.block.domain) for slot in slots for _ in slot.variables])
+
+    def __call__(self, x: Tensor) -> tuple[float, Tensor]:
+        """The value and its gradient. It moves the variables to ``x``."""
+        self.space.write(x)
+        with torch.enable_grad():
+            value = self._op._violations().square().sum()
+            grads = torch.autograd.grad(value, self.space.variables, materialize_grads=True)
+        return float(value.detach()), self.space.flatten(grads)

@@ -1,0 +1,1 @@
+"""The one loop: budget, progress, stalling, the verdict on a point, and its explanation."""

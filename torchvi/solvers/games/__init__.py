@@ -1,0 +1,1 @@
+"""Methods that use a game's structure."""

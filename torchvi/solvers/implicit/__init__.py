@@ -1,0 +1,1 @@
+"""The layer's batches and its backward pass."""

@@ -1,0 +1,1 @@
+"""Jacobians, linear solves and extrapolation: tensors in, tensors out."""

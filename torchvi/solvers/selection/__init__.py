@@ -1,0 +1,1 @@
+"""The regularization path, under ``select`` and ``stabilize``."""
