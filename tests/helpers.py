@@ -48,11 +48,14 @@ def game_value(payoff):
 
 
 def game_gap(payoff, row, column):
+    """The two players' regrets, each summed strategy by strategy, once the strategies are scaled to sum to 1."""
     row, column = (z.detach().double().numpy() for z in (row, column))
     for z in (row, column):
         assert z.min() >= 0 and abs(z.sum() - 1) < 1e-5
     payoff = payoff.double().numpy() if isinstance(payoff, torch.Tensor) else payoff
-    return (payoff @ column).max() - (payoff.T @ row).min()
+    row, column = row / row.sum(), column / column.sum()
+    earnings = [(row, payoff @ column), (column, -(payoff.T @ row))]
+    return sum(strategy @ (earned.max() - earned) for strategy, earned in earnings)
 
 
 class HalfSpace(vi.Domain):

@@ -15,30 +15,28 @@ from torch import Tensor
 from ._inputs import as_tensor, number
 from .domains.convex import minimize
 from .domains.product import Product, flatten, precise
-from .operators import MatrixGame, Operator, Saddle
-from .operators.base import require_operator, visiting
-from .operators.bifunction import Bifunction
-from .operators.call import Call
-from .operators.inexact import without_noise
+from .operators import Operator, Saddle
+from .operators.view import View
 
 __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap", "weak_gap"]
 
 
 def residual(op: Operator) -> float:
     """The natural residual |x - prox(x - g(x))|, which is zero exactly at a solution."""
-    space, x, g = _state(op)
-    return float(space.residuals(x, g).norm())
+    view, x, g = _state(op)
+    return view.space.residual(x, g)
 
 
 def strong_gap(op: Operator) -> float:
     """max over z of <g(x), x - z> + f(x) - f(z), in closed form. It can be infinite on an unbounded domain.
 
-    For a monotone field it bounds the weak gap, and for a convex-concave saddle the duality gap.
+    For a monotone field it bounds the weak gap, and for a convex-concave saddle the duality gap. It is infinite at
+    a point outside the domain.
     """
-    if isinstance(game := without_noise(op), MatrixGame):
-        return float(game._gaps().max())
-    space, x, g = _state(op)
-    return space.gap(x, g)
+    view = View(op)
+    if not view.space.contains(view.space.read()):
+        return math.inf
+    return float(view.game.gaps().max()) if view.game else view.space.gap(*_state(op)[1:])
 
 
 def weak_gap(op: Operator) -> float:
@@ -47,18 +45,17 @@ def weak_gap(op: Operator) -> float:
     Exact for a ``MatrixGame``. Otherwise the maximum is found numerically, through the field's derivative, and the
     result is a **lower estimate**: it can show that a point is bad, never that it is good.
     """
-    if isinstance(without_noise(op), MatrixGame):
+    view = View(op)
+    if view.game and view.game.zero_sum:
         return strong_gap(op)
-    space = require_operator(op)._space()
-    x = space.read()
+    space, x = view.space, view.space.read()
 
     def negated(z: Tensor) -> tuple[float, Tensor]:
-        space.write(z)
-        with Call(exact=True, differentiable=True), torch.enable_grad():
-            value = torch.dot(space.flatten(op._field()), space.flatten(space.variables) - x)
+        with torch.enable_grad():
+            value = torch.dot(view.differentiable_field(z), space.flatten(space.variables) - x)
             return float(value.detach()), space.flatten(torch.autograd.grad(value, space.variables))
 
-    with visiting(space.variables), op._buffers_kept():
+    with view.left_as_it_is():
         return max(space.value(x) - minimize(space, negated, x)[0], 0.0)
 
 
@@ -68,12 +65,12 @@ def duality_gap(op: Operator) -> float:
     Exact for a ``MatrixGame``. For a ``Saddle`` the best responses are found numerically, so the result is a
     **lower estimate**.
     """
-    saddle = without_noise(require_operator(op))
-    if isinstance(saddle, MatrixGame):
-        return strong_gap(saddle)
-    if not isinstance(saddle, Saddle):
-        raise TypeError(f"op is a {type(saddle).__name__}, which has no duality gap. Use strong_gap or residual.")
-    return _regret(saddle, 0) + _regret(saddle, 1)
+    view = View(op)
+    if view.game and view.game.zero_sum:
+        return strong_gap(op)
+    if not isinstance(view.core, Saddle):
+        raise TypeError(f"op is a {type(view.core).__name__}, which has no duality gap. Use strong_gap or residual.")
+    return _regret(View(view.core), 0) + _regret(View(view.core), 1)
 
 
 def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
@@ -83,20 +80,14 @@ def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
     ``Equilibrium`` the maximum is found numerically, which gives a lower estimate.
     """
     eps, power = number("eps", eps, above=0), number("power", power, at_least=2)
-    space, x, g = _state(op)
-
-    def evaluate(anchor: list[Tensor]) -> tuple[float, Tensor]:
-        with Call(exact=True):
-            value, field = op._from_anchor(anchor)
-        return float(value), space.flatten(field)
-
-    with visiting(space.variables), op._buffers_kept():
-        return Bifunction(space, None if op._linear else evaluate).regularized_gap(x, g, eps, power)[0]
+    view, x, g = _state(op)
+    with view.left_as_it_is():
+        return view.bifunction().regularized_gap(x, g, eps, power)[0]
 
 
 def distance(op: Operator, x_star: Any) -> float:
     """The Euclidean distance to ``x_star``: a sequence aligned with ``op.variables()``, or one tensor for one."""
-    variables = require_operator(op)._variables()
+    variables = View(op).space.variables
     parts = list(x_star) if isinstance(x_star, list | tuple) else [x_star]
     if len(variables) == 1 and len(parts) != 1:
         parts = [x_star]
@@ -110,24 +101,24 @@ def distance(op: Operator, x_star: Any) -> float:
     return float((x - flatten(targets, x)).norm())
 
 
-def _state(op: Operator) -> tuple[Product, Tensor, Tensor]:
-    space = require_operator(op)._space()
-    with Call(exact=True), op._buffers_kept():
-        return space, space.read(), space.flatten(op._field())
+def _state(op: Operator) -> tuple[View, Tensor, Tensor]:
+    view = View(op)
+    with view.buffers_kept():
+        return view, view.space.read(), view.space.flatten(view.current_field())
 
 
-def _regret(op: Saddle, player: int) -> float:
+def _regret(saddle: View, player: int) -> float:
     """What one player gains by a best response."""
-    slots = op._slots()
+    slots = saddle.players()
     own, sign = slots[player], 1 - 2 * player
     space, first = Product(own.variables, [own.block] * len(own.variables)), player * len(slots[0].variables)
 
     def loss(z: Tensor) -> tuple[float, Tensor]:
         space.write(z)
-        field = op._field()
-        return sign * float(op._losses["saddle"]), space.flatten(field[first : first + len(own.variables)])
+        field = saddle.current_field()
+        return sign * float(saddle.losses()["saddle"]), space.flatten(field[first : first + len(own.variables)])
 
-    with visiting(own.variables), op._buffers_kept():
+    with saddle.left_as_it_is():
         x = space.read()
         regret = loss(x)[0] + space.value(x) - minimize(space, loss, x)[0]
     return regret if math.isnan(regret) else max(regret, 0.0)

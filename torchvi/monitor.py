@@ -100,20 +100,20 @@ class Monitor:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _record(self, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
-        values = values | {_STAT_TAGS[name]: value for name, value in stats.items() if name in _STAT_TAGS}
-        values |= {f"step/{name}": value for name, value in stats.items() if name.startswith("ratio/")}
-        for tag, value in values.items():
-            self.log(tag, value, step)
-            if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
-                self.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
+
+def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
+    """Write ``values`` by tag, and those of a method's ``stats`` that have a chart."""
+    values = values | {_STAT_TAGS[name]: value for name, value in stats.items() if name in _STAT_TAGS}
+    values |= {f"step/{name}": value for name, value in stats.items() if name.startswith("ratio/")}
+    for tag, value in values.items():
+        monitor.log(tag, value, step)
+        if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
+            monitor.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
 
 
-def loss_values(result: Any, op: Any = None) -> dict[str, float]:
-    """The curves for an operator's latest losses, or else for whatever a closure returned."""
-    if op is not None:
-        result = op._losses
-    elif isinstance(result, Tensor | numbers.Real):
+def loss_values(result: Any) -> dict[str, float]:
+    """The curves for an operator's losses by name, or for whatever a closure returned."""
+    if isinstance(result, Tensor | numbers.Real):
         result = {"closure": result} if torch.as_tensor(result).numel() == 1 else {}
     elif isinstance(result, list | tuple):
         result = dict(enumerate(result))
@@ -132,10 +132,10 @@ class _Watcher:
         self.steps = 0
         self.values: dict[str, float] | None = None
 
-    def observe(self, result: Any, op: Any) -> None:
+    def observe(self, result: Any) -> None:
         """Read the unscaled field at the start of a step of one of torchvi's optimizers."""
         self.steps = self.optimizer.stats["steps"] + 1
-        self.values = None if self.steps % self.monitor.every else self._field_values(1.0) | loss_values(result, op)
+        self.values = None if self.steps % self.monitor.every else self._field_values(1.0) | loss_values(result)
 
     def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The same for one of torch's, which has no such hook."""
@@ -166,7 +166,7 @@ class _Watcher:
             self.values["error/bound"] = bound
         if self.error is not None:
             self.values["error/custom"] = float(self.error())
-        self.monitor._record(self.steps, self.values, stats)
+        record(self.monitor, self.steps, self.values, stats)
         self.values = None
 
     def _field_values(self, scale: float) -> dict[str, float]:

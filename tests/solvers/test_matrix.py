@@ -31,10 +31,16 @@ def test_families(family, tol):
     assert game.value().item() == pytest.approx(game_value(payoff), abs=tol + 1e-7)
 
 
-def test_a_float32_game_is_certified_in_float64():
-    payoff = torch.randn(40, 40)
-    solution = vi.solve(vi.MatrixGame(payoff), tol=1e-6)
-    assert solution.x[0].dtype == torch.float32 and solution.error == pytest.approx(game_gap(payoff, *solution.x))
+@pytest.mark.parametrize(("size", "offset", "tol"), [(40, 0, 1e-6), (3, 1e4, 1e-4), (30, -1e3, 1e-5)])
+def test_a_float32_game_is_certified_for_strategies_that_sum_to_one(size, offset, tol):
+    for _ in range(4):
+        payoff = torch.randn(size, size) + offset
+        solution = vi.solve(vi.MatrixGame(payoff), tol=tol)
+        centred, (row, column) = payoff.double().numpy() - offset, (z.double().numpy() for z in solution.x)
+        value = game_value(centred)  # each strategy guarantees the linear program's value, to within the error
+        assert (row @ centred).min() / row.sum() >= value - solution.error - 1e-9
+        assert (centred @ column).max() / column.sum() <= value + solution.error + 1e-9
+        assert solution.x[0].dtype == torch.float32 and solution.error <= tol
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-8])

@@ -69,7 +69,14 @@ class Geometry(Domain):
         """The mean over entries that the set ties together, and that therefore have to share a step size."""
         return values.mean()
 
-    def _bounded(self) -> bool:
+    def _inside(self, x: Tensor) -> Tensor:
+        return x
+
+    def _breaks_a_sign(self, x: Tensor) -> Tensor | bool:
+        """Whether an entry that has to be at least 0, or exactly 0, is not."""
+        return False
+
+    def _bounded(self, x: Tensor) -> bool:
         return False
 
     def _radius(self, x: Tensor) -> float:
@@ -120,7 +127,7 @@ class VectorSet(Geometry):
     def _pool(self, values: Tensor) -> Tensor:
         return values.mean(self.dim, keepdim=True)
 
-    def _bounded(self) -> bool:
+    def _bounded(self, x: Tensor) -> bool:
         return True
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,8 @@ from .._inputs import like, wide
 from .base import Custom, Domain, Geometry
 from .box import Box, Reals
 from .regularizers import Regularizer
+
+_PROJECTION_ROUNDING = 16.0  # times eps and the largest entry: by how much projecting again may move a point
 
 
 class Block:
@@ -34,6 +38,87 @@ class Block:
             )
         self.free = isinstance(self.set, Reals) and regularizer is None
         self.clamps = isinstance(self.set, Box) and regularizer is None  # the prox step is a step, then a clamp
+
+    @property
+    def entropic(self) -> bool:
+        """Whether the divergence is something other than half the squared distance."""
+        return self.set._entropic
+
+    @property
+    def separable(self) -> bool:
+        """Whether the set bounds each entry on its own."""
+        return self.set._separable
+
+    @property
+    def dim(self) -> int | None:
+        """The dimension along which a built-in set ties entries together."""
+        return getattr(self.set, "dim", None)
+
+    def describe(self) -> dict[str, Any]:
+        """A record of the domain and the regularizer, for checkpoints."""
+        return {name: term and term._describe() for name, term in self._terms().items()}
+
+    def mismatch(self, description: dict[str, Any]) -> str | None:
+        """``"domain"`` or ``"regularizer"``, whichever differs from that in ``description``."""
+        for name, mine in self._terms().items():
+            theirs = description[name]
+            if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs)):
+                return name
+        return None
+
+    def _terms(self) -> dict[str, Any]:
+        return {"domain": self.domain, "regularizer": self.regularizer}
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.set._project(x.to(x.dtype if isinstance(self.set, Custom) else wide(x.dtype))).to(x.dtype)
+
+    def contains(self, x: Tensor) -> bool:
+        """Whether ``x`` is in the set, up to the rounding that a projection leaves. Bounds and signs have to hold."""
+        projected = self.project(x.clone())
+        if self.separable:
+            return not bool(((projected != x) & x.isfinite()).any())
+        slack = _PROJECTION_ROUNDING * torch.finfo(x.dtype).eps * x.abs().max()
+        return not bool(((projected - x).abs().max() > slack) | self.set._breaks_a_sign(x))
+
+    def inside(self, x: Tensor) -> Tensor:
+        """``x`` itself, or a nearby point if it has zeros from which multiplicative steps could not leave."""
+        return self.set._inside(x) if self.entropic else x
+
+    def divergences(self, z: Tensor, x: Tensor) -> Tensor:
+        """Terms, shaped like ``x``, that sum to the Bregman divergence V(z, x)."""
+        return self.set._divergence(z, x)
+
+    def dual_square(self, g: Tensor) -> Tensor:
+        return self.set._dual_square(g)
+
+    def towards(self, x: Tensor, target: Tensor, share: float) -> Tensor:
+        """The point ``share`` of the way from ``x`` to ``target`` in the set's own geometry."""
+        return self.set._mirror(x, self.set._mirror_map(x) - self.set._mirror_map(target), share, None)
+
+    def pool(self, values: Tensor) -> Tensor:
+        """The mean over entries that the set ties together, and that therefore have to share a step size."""
+        return self.set._pool(values)
+
+    def bounds(self, x: Tensor) -> tuple[Any, Any]:
+        """The lower and upper bound of a block that ``clamps``."""
+        box: Any = self.set
+        return box._bounds(x)
+
+    def bounded(self, x: Tensor) -> bool:
+        """Whether the set is known to be bounded, for a variable like ``x``."""
+        return self.set._bounded(x)
+
+    def radius(self, x: Tensor) -> float:
+        """An upper bound on V(z, x) over z in the set."""
+        return self.set._radius(x)
+
+    def diameter(self, x: Tensor) -> float:
+        """An upper bound on the Euclidean diameter."""
+        return self.set._diameter(x)
+
+    def gap(self, x: Tensor, g: Tensor) -> Tensor:
+        """max over z in the set of <g, x - z> + f(x) - f(z)."""
+        return self.set._gap(x, g, self.regularizer)
 
     def check(self, x: Tensor) -> None:
         """Raise unless the pair fits a variable like ``x``."""
@@ -62,4 +147,6 @@ class Block:
                 g = (x - like(self.regularizer.knee, x)).clamp(g + left, g + right)
             low, high = self.set._bounds(x)
             return g.clamp(x - high, x - low)
-        return torch.maximum((x - self.prox(x, g, 1.0, euclidean=True)).abs(), torch.finfo(x.dtype).eps / 2 * x.abs())
+        lost = torch.finfo(x.dtype).eps / 2 * x.abs()  # the part of g that x - g may round away
+        lost = torch.minimum(lost, g.abs()) if self.regularizer is None else lost
+        return torch.maximum((x - self.prox(x, g, 1.0, euclidean=True)).abs(), lost)

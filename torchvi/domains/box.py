@@ -42,7 +42,7 @@ class Box(Geometry):
     def _pool(self, values: Tensor) -> Tensor:
         return values
 
-    def _bounded(self) -> bool:
+    def _bounded(self, x: Tensor) -> bool:
         return bool(torch.as_tensor(self.high - self.low).isfinite().all())
 
     def _radius(self, x: Tensor) -> float:

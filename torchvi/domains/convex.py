@@ -16,10 +16,11 @@ Smooth = Callable[[Tensor], tuple[float, Tensor]]
 _MAX_EVALUATIONS = 5000
 
 
-def minimize(space: Product, smooth: Smooth, x: Tensor) -> tuple[float, Tensor]:
+def minimize(space: Product, smooth: Smooth, x: Tensor, enough: float = -math.inf) -> tuple[float, Tensor]:
     """The least value found of ``smooth`` plus the regularizers, and its point; ``-inf`` if it falls without end.
 
     Proximal gradient with Barzilai-Borwein steps and a non-monotone acceptance test. Every point tried is feasible.
+    It stops early at a value of ``enough``.
     """
     value, g = smooth(x)
     value += space.value(x)
@@ -28,7 +29,7 @@ def minimize(space: Product, smooth: Smooth, x: Tensor) -> tuple[float, Tensor]:
     for _ in range(_MAX_EVALUATIONS):
         z = space.prox(x, g, step, euclidean=True)
         move = float((z - x).norm())
-        if not move > 4 * space.eps * float(x.norm()):
+        if best[0] <= enough or not move > 4 * space.eps * float(x.norm()):
             break
         value, gz = smooth(z)
         value += space.value(z)

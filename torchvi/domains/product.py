@@ -5,11 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._inputs import wide
+from .._inputs import like, wide
 from .._sharding import assign, whole
 from .base import Custom
 from .block import Block
@@ -36,7 +38,8 @@ class Product:
         self.dtype = functools.reduce(torch.promote_types, (wide(v.dtype) for v in variables))
         self.coarsest = max((v.dtype for v in variables), key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.coarsest).eps
-        self.entropic = any(block.set._entropic for block in blocks)
+        self.entropic = any(block.entropic for block in blocks)
+        self.separable = all(block.separable for block in blocks)
         self._like = torch.empty((), dtype=self.dtype, device=variables[0].device)
 
     def flatten(self, tensors: Iterable[Tensor]) -> Tensor:
@@ -67,39 +70,84 @@ class Product:
         parts = self._each(fn, *vectors)
         return (parts[0].reshape(-1) if len(parts) == 1 else torch.cat([p.reshape(-1) for p in parts])).to(vectors[0])
 
-    def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
-        """The prox step. ``step`` is a number, or a vector that is constant on the entries that a set ties."""
+    @functools.cached_property
+    def _box(self) -> tuple[Any, Any] | None:
+        """The bounds of all entries, if the prox step is a clamp. One operation then serves all variables."""
+        if not all(block.clamps for block in self.blocks):
+            return None
+        bounds = [block.bounds(self._like) for block in self.blocks]
+        if not any(isinstance(low, Tensor) for low, _ in bounds) and len(set(bounds)) == 1:
+            return bounds[0]
+        low, high = (
+            self.flatten(like(bound, self._like).detach().expand(x.shape) for bound, x in zip(side, self.variables))
+            for side in zip(*bounds)
+        )
+        return low, high
+
+    @functools.cached_property
+    def _free(self) -> bool:
+        return all(block.free for block in self.blocks)
+
+    def prox(self, x: Tensor, g: Tensor, step: float | Tensor | list[float], *, euclidean: bool = False) -> Tensor:
+        """The prox step. ``step`` is a number, one for each variable, or a vector that is constant on tied entries."""
         if isinstance(step, Tensor):
             return self._map(lambda b, x, g, s: b.prox(x, g, s, euclidean=euclidean), x, g, step)
-        return self._map(lambda b, x, g: b.prox(x, g, step, euclidean=euclidean), x, g)
+        if isinstance(step, float) and self._box is not None and not x.requires_grad:
+            z = torch.add(x, g, alpha=-step)
+            return z if self._free else z.clamp_(*self._box)
+        steps = iter(step) if isinstance(step, list) else repeat(step)
+        return self._map(lambda b, x, g: b.prox(x, g, next(steps), euclidean=euclidean), x, g)
 
     def project(self, x: Tensor) -> Tensor:
-        return self._map(lambda b, x: b.set._project(x), x)
+        return self._map(Block.project, x)
+
+    def contains(self, x: Tensor) -> bool:
+        """Whether ``x``, as the variables can hold it, is in the domain."""
+        parts = zip(self.blocks, self.variables, self.split(x))
+        return all(block.domain is None or block.contains(part.to(variable.dtype)) for block, variable, part in parts)
+
+    def inside(self, x: Tensor) -> Tensor:
+        """``x`` itself, or a nearby point if it has zeros from which multiplicative steps could not leave."""
+        moved = self._map(Block.inside, x) if self.entropic else x
+        return x if moved is x or torch.equal(moved, x) else moved
 
     def divergences(self, z: Tensor, x: Tensor) -> Tensor:
         """Terms that sum to V(z, x)."""
-        return self._map(lambda b, z, x: b.set._divergence(z, x), z, x) if self.entropic else (z - x).square() / 2
+        return self._map(Block.divergences, z, x) if self.entropic else (z - x).square() / 2
 
-    def residuals(self, x: Tensor, g: Tensor) -> Tensor:
-        """A vector whose norm is the natural residual."""
-        return self._map(Block.residual, *map(precise, (x, g)))
+    def residual(self, x: Tensor, g: Tensor) -> float:
+        """The natural residual of ``x``, where the field is ``g``."""
+        x, g = precise(x), precise(g)
+        if self._box is None:
+            g = self._map(Block.residual, x, g)
+        elif not self._free:
+            g = g.clamp(x - self._box[1], x - self._box[0])
+        return torch.linalg.vector_norm(g).item()
 
     def value(self, x: Tensor) -> float:
         """The sum of the regularizers."""
         return float(sum(self._each(Block.value, x)))
 
     def gap(self, x: Tensor, g: Tensor) -> float:
-        """The strong gap of ``x``, where the field is ``g``."""
-        gap = float(sum(self._each(lambda b, x, g: b.set._gap(x, g, b.regularizer), *map(precise, (x, g)))))
-        return abs(gap)  # a negative gap is rounding, or a point outside the domain: neither is a solution
+        """The strong gap of ``x``, where the field is ``g``. Rounding can make it negative, which is no better."""
+        x, g = precise(x), precise(g)
+        if self._box is not None and self.bounded():
+            return abs(torch.maximum((x - self._box[0]).mul_(g), (x - self._box[1]).mul_(g)).sum().item())
+        return abs(float(sum(self._each(Block.gap, x, g))))
 
     def bounded(self) -> bool:
-        return all(block.set._bounded() for block in self.blocks)
+        return self._bounded
 
-    def diameter(self) -> float:
+    @functools.cached_property
+    def _bounded(self) -> bool:
+        return all(block.bounded(whole(variable.detach())) for block, variable in zip(self.blocks, self.variables))
+
+    def width(self, direction: Tensor) -> float:
+        """The domain's extent along ``direction``."""
         if not self.bounded():
             return math.inf
-        return math.hypot(*(b.set._diameter(x) for b, x in zip(self.blocks, self.split(self.read()))))
+        x, unit = self.read(), direction / direction.norm()
+        return sum(abs(float(sum(self._each(lambda b, x, g: b.set._gap(x, g, None), x, g)))) for g in (unit, -unit))
 
 
 def precise(x: Tensor) -> Tensor:

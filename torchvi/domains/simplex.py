@@ -12,6 +12,8 @@ from .._inputs import as_constant, as_tensor, choice, like, moved
 from .base import VectorSet
 from .regularizers import Regularizer
 
+INWARD = 0.01  # how far a start with zeros moves towards the centre, in entropy geometry
+
 
 def project_simplex(x: Tensor, total: float | Tensor = 1.0, dim: int = -1) -> Tensor:
     """Project onto {z >= 0, sum z = total}. Entries of ``-inf`` come out as 0."""
@@ -92,6 +94,14 @@ class Simplex(VectorSet):
 
     def _mirror_map(self, x: Tensor) -> Tensor:
         return like(self.total, x) * self._floored(x).log() if self._entropic else x
+
+    def _inside(self, x: Tensor) -> Tensor:
+        total = like(self.total, x)
+        stuck = self._masked(x <= total * torch.finfo(x.dtype).eps ** 2, False).any(self.dim, keepdim=True)
+        return torch.where(stuck, x.lerp(self._project(torch.zeros_like(x)), INWARD), x) if stuck.any() else x
+
+    def _breaks_a_sign(self, x: Tensor) -> Tensor | bool:
+        return ((x < 0) | (self._masked(x, 0.0) != x)).any()
 
     def _dual_square(self, g: Tensor) -> Tensor:
         g = self._masked(g, 0.0)

@@ -74,7 +74,7 @@ class Operator(nn.Module):
                     g = g.detach().to(getattr(variable, "grad_dtype", None) or g.dtype)
                     variable.grad = g = g if scaler is None else scaler.scale(g)
                     mark(g, scaler is not None)
-            call.operator = self
+            call.operator, call.losses = self, self._losses
             losses = list(self._losses.values())
             return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
 

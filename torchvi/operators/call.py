@@ -26,6 +26,7 @@ class Call:
     before_noise: Callable[[Any], None] | None = None
 
     operator: Any = None  # the operator whose closure ran
+    losses: dict[str, Tensor] | None = None  # that operator's, by name
     foreign: bool = False  # the graph held an operation written in Python
     value: Tensor | None = None  # phi(v, w) under an anchor, up to a term in v alone
     errors: list[Tensor] = field(default_factory=list)  # the norm of each error that noise added

@@ -11,12 +11,12 @@ from torch import Tensor
 from .._inputs import as_tensor
 from ..domains import Simplex
 from ..domains.product import precise
-from .base import Operator
 from .call import current_call
+from .finite import FiniteGame
 from .player import Player
 
 
-class MatrixGame(Operator):
+class MatrixGame(FiniteGame):
     """The zero-sum game in which the row player maximises, and the column player minimises, ``row' payoff column``.
 
     ``payoff`` is an ``(m, n)`` matrix, dense or sparse (torch or SciPy), or a dense batch ``(..., m, n)`` of
@@ -47,8 +47,11 @@ class MatrixGame(Operator):
         return (row * payoffs(self.payoff, row, column)[0]).sum(-1)
 
     def _gaps(self) -> Tensor:
-        """Each game's duality gap, in float64."""
         return duality_gaps(precise(self.payoff), *(variable.detach() for variable in self._variables()))
+
+    def _stakes(self) -> Tensor:
+        row, column = (precise(variable.detach()) for variable in self._variables())
+        return (row * payoffs(precise(self.payoff).abs(), row, column)[0]).sum(-1)
 
 
 def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,7 +68,9 @@ def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor
 
 def duality_gaps(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
     """What the two players could gain together by best responses, in the matrix's dtype."""
-    rewards, costs = payoffs(matrix, row.to(matrix.dtype), column.to(matrix.dtype))
+    row, column = (z.to(matrix.dtype) for z in (row, column))
+    # Rounding leaves a sum a little off 1, and a large constant in the payoffs would multiply that into the gap.
+    rewards, costs = payoffs(matrix, row / row.sum(-1, keepdim=True), column / column.sum(-1, keepdim=True))
     return (rewards.amax(-1) - costs.amin(-1)).abs()
 
 

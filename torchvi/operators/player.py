@@ -56,15 +56,9 @@ class Player(nn.Module):
                     raise TypeError("A player's module has complex parameters. Store them as pairs of reals.")
                 self._block.check(variable)
             for variable in variables if domain is not None else ():
-                self._project(variable)
-
-    def _project(self, variable: Tensor) -> None:
-        """Move into the domain. A point that is off by rounding alone keeps its bits, so that resuming is exact."""
-        x = whole(variable.detach())
-        projected = self._block.set.project(x.clone())
-        outside = (projected - x).abs().max() > 4 * torch.finfo(x.dtype).eps * x.abs().max()
-        if outside or self._block.set._separable or ((x < 0) & (projected >= 0)).any():
-            assign(variable, projected)
+                # A point that is off by rounding alone keeps its bits, so that resuming is exact.
+                if not self._block.contains(x := whole(variable.detach())):
+                    assign(variable, self._block.project(x.clone()))
 
     def _variables(self) -> tuple[Tensor, ...]:
         if isinstance(value := self.value, Tensor):

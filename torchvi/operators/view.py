@@ -13,8 +13,10 @@ from .._replay import buffers_kept
 from ..domains.block import Block
 from ..domains.product import Product
 from .base import Operator, require_operator, visiting
+from .bifunction import Bifunction
 from .call import Call
 from .constraints import Lagrangian
+from .finite import FiniteGame
 from .inexact import is_noisy, without_noise
 from .player import Slot
 
@@ -28,6 +30,7 @@ class View:
             raise ValueError("op has no trainable variables. Give it players, or set requires_grad on them.")
         self.space, self.noisy = op._space(), is_noisy(op)
         self.core: Any = without_noise(op)
+        self.game = GameView(self.core) if isinstance(self.core, FiniteGame) else None
 
     def players(self) -> list[Slot]:
         return self.op._slots()
@@ -45,6 +48,11 @@ class View:
         with visiting(self.space.variables), self.buffers_kept():
             yield
 
+    def current_field(self) -> tuple[Tensor, ...]:
+        """The exact field at the operator's point, variable by variable."""
+        with Call(exact=True):
+            return self.op._field()
+
     def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
         """Move to ``x`` and return the field there; if ``exact``, without an oracle's noise."""
         self.space.write(x)
@@ -59,8 +67,32 @@ class View:
         with Call(exact=True, differentiable=True), torch.enable_grad():
             return self.space.flatten(self.op._field())
 
+    def bifunction(self) -> Bifunction:
+        def evaluate(anchor: list[Tensor]) -> tuple[float, Tensor]:
+            with Call(exact=True):
+                value, field = self.op._from_anchor(anchor)
+            return float(value), self.space.flatten(field)
+
+        return Bifunction(self.space, None if self.op._linear else evaluate)
+
     def constraints(self) -> list[Violation]:
         return [Violation(module) for module in self.op.modules() if isinstance(module, Lagrangian)]
+
+
+class GameView:
+    """The exact measures of a finite game, or of a batch of them, at the operator's point."""
+
+    def __init__(self, game: FiniteGame) -> None:
+        self._game, self.zero_sum = game, game._zero_sum
+
+    def gaps(self) -> Tensor:
+        return self._game._gaps()
+
+    def resolves(self, tol: float) -> bool:
+        """Whether float64 can tell a gap of ``tol`` from none. Pure strategies are measured with no rounding."""
+        stakes = self._game._stakes()
+        pure = [((z == 0) | (z == 1)).all(-1) for z in self._game._variables()]
+        return bool((torch.stack(pure).all(0) | (torch.finfo(stakes.dtype).eps * stakes <= 2 * tol)).all())
 
 
 class Violation:

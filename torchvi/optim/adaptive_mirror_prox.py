@@ -85,7 +85,7 @@ class AdaptiveMirrorProx(Optimizer):
             force=0.0,
             floor=0.0,
         )
-        if mu is not None and any(block.set._entropic for group in self._all_groups() for block in group.blocks):
+        if mu is not None and any(block.entropic for group in self._all_groups() for block in group.blocks):
             raise ValueError("strong_monotonicity needs Euclidean geometry. Use Simplex(geometry='euclidean').")
 
     def error_bound(self) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._errors import non_finite_field
 from .._inputs import wide
 from .._sharding import assign, whole
-from ..domains.base import Geometry
+from ..domains.block import Block
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group
@@ -151,9 +151,9 @@ class UniversalMirrorProx(Optimizer):
         Otherwise the long early steps leave entries so near 0 that the short later ones cannot bring them back.
         """
         for p, origin, block in zip(group.params, self._origin(group), group.blocks) if share > 0 else ():
-            if (geometry := block.set)._entropic:
+            if block.entropic:
                 x, start = (whole(point).to(wide(p.dtype)) for point in (p, origin))
-                assign(p, geometry._mirror(x, geometry._mirror_map(x) - geometry._mirror_map(start), share, None))
+                assign(p, block.towards(x, start, share))
 
     def _after_step(self) -> None:
         """The average is of the points y, which ``_learn`` has added."""
@@ -181,9 +181,9 @@ def _step_size(player: Player) -> float:
 
 def _first_distance(groups: list[Group]) -> float:
     """A move that is small for the domain, and that rounding does not hide."""
-    pairs = [(whole(p), block.set) for group in groups for p, block in zip(group.params, group.blocks)]
+    pairs = [(whole(p), block) for group in groups for p, block in zip(group.params, group.blocks)]
     visible = math.hypot(*(torch.finfo(x.dtype).eps ** 0.5 * float(x.to(wide(x.dtype)).norm()) for x, _ in pairs))
-    diameter = math.hypot(*(geometry._diameter(x.to(wide(x.dtype))) for x, geometry in pairs)) or 1.0
+    diameter = math.hypot(*(block.diameter(x.to(wide(x.dtype))) for x, block in pairs)) or 1.0
     return min(max(_FIRST_DISTANCE * min(diameter, 1.0), visible), diameter)
 
 
@@ -192,9 +192,9 @@ def _check_field(squares: list[float]) -> None:
         raise non_finite_field()
 
 
-def _force(geometry: Geometry, g: Tensor) -> Tensor:
-    return geometry._dual_square(g)[None]
+def _force(block: Block, g: Tensor) -> Tensor:
+    return block.dual_square(g)[None]
 
 
-def _moves(geometry: Geometry, origin: Tensor, x: Tensor, y: Tensor, new: Tensor) -> Tensor:
-    return 2 * torch.stack([geometry._divergence(a, b).sum() for a, b in ((x, origin), (y, x), (new, y), (new, x))])
+def _moves(block: Block, origin: Tensor, x: Tensor, y: Tensor, new: Tensor) -> Tensor:
+    return 2 * torch.stack([block.divergences(a, b).sum() for a, b in ((x, origin), (y, x), (new, y), (new, x))])

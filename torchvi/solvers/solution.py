@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from .._errors import ConvergenceWarning
+from .._sharding import whole
+from .driver.explanation import explain
+from .driver.run import Outcome, Run
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -23,6 +30,7 @@ class Solution:
         steps, evaluations: the work done. Evaluations include those that measured the error.
         history: ``(step, least error so far)`` pairs, thinned to a few hundred.
         regularization: the weight a that ``stabilize`` chose, and otherwise 0.
+        method: what found ``x``, such as ``"mirror-prox"``, ``"interior-point"`` or an optimizer's name.
     """
 
     x: tuple[Tensor, ...]
@@ -36,9 +44,34 @@ class Solution:
     evaluations: int
     history: list[tuple[int, float]]
     regularization: float = 0.0
+    method: str = ""
 
     def __repr__(self) -> str:
         return (
             f"Solution(converged={self.converged}, status={self.status!r}, {self.criterion}={self.error:.3g}, "
             f"steps={self.steps}, evaluations={self.evaluations})"
         )
+
+
+def finish(run: Run, outcome: Outcome, regularization: float = 0.0) -> Solution:
+    """The solution that the operator holds now. It warns unless the run has converged."""
+    problem, (status, error, method), steps = run.problem, outcome, run.budget.steps
+    run.reporter.write(method, error, problem.space.read())
+    run.reporter.close()
+    message = explain(status, problem, error, run.tol, steps)
+    if status != "converged":
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Solution(
+        x=tuple(whole(variable.detach()).clone() for variable in problem.space.variables),
+        error=error,
+        errors=torch.tensor(error, dtype=torch.float64, device="cpu") if problem.game is None else problem.game.gaps(),
+        criterion=problem.criterion,
+        converged=status == "converged",
+        status=status,
+        message=message,
+        steps=steps,
+        evaluations=problem.evaluations,
+        regularization=regularization,
+        history=run.reporter.history(error),
+        method=method.name,
+    )

@@ -9,16 +9,18 @@ import torch
 from .._inputs import choice
 from ..monitor import Monitor
 from ..operators import Operator
-from .driver.diagnosis import is_trustworthy
-from .driver.method import Method, Stepping, check_optimizer
+from .driver.budget import Budget
+from .driver.method import Method
 from .driver.problem import Criterion, Problem
 from .driver.randomness import has_fresh_noise, is_random
-from .driver.run import Run
-from .games.matrix import MatrixMethod
+from .driver.run import Outcome, Run
+from .games import game_method
 from .general.averaging import Denoising, Sampling
 from .general.default import General
+from .general.stepping import Stepping, check_optimizer
+from .selection.rescue import newton_aids
 from .selection.select import Selection
-from .solution import Solution
+from .solution import Solution, finish
 
 
 def solve(
@@ -51,37 +53,44 @@ def solve(
     """
     with torch.inference_mode(False), torch.no_grad():
         problem = Problem(op, criterion)
-        run = Run(problem, tol, max_steps, max_seconds, monitor, progress)
+        run = Run(problem, tol, Budget(max_steps, max_seconds), monitor, progress)
         if optimizer is not None:
             check_optimizer(problem, optimizer)
+        if select is not None:
+            choice("select", select, ("min_norm", "max_entropy"))
+        problem.start()
         with problem.view.buffers_kept() if optimizer is None else nullcontext():
-            shortfall = None
-            if select is not None:
-                selection = Selection(problem, choice("select", select, ("min_norm", "max_entropy")))
-                status = run.drive(selection)
-                shortfall = None if selection.settled else status
-            method = _method(problem, optimizer, run.tol, warm=select is not None)
-            status = run.drive(method)
-            if not isinstance(method, Sampling) and is_random(problem, method.best(), calls=3):
-                method = Sampling(problem, run.tol)  # it escaped the first look, and a draw may have been lucky
-                if optimizer is None:
-                    run.drive(method)
-            if isinstance(method, Sampling):
-                status = "random"
-            elif status == "converged" and not is_trustworthy(problem, method.best_error, run.tol):
-                status = "precision"
-        return run.finish(shortfall if shortfall and status == "converged" else status, method.best_error)
+            if select is None:
+                outcome = _conclude(run, optimizer, warm=False)
+            else:
+                shortfall = run.drive(selection := Selection(problem, select))
+                outcome = _conclude(run, optimizer, warm=True)
+                if outcome.status == "converged" and not selection.vouches_for(problem.space.read()):
+                    outcome = outcome._replace(status=shortfall)
+        return finish(run, outcome)
 
 
-def _method(problem: Problem, optimizer: torch.optim.Optimizer | None, tol: float, warm: bool) -> Method:
-    """With ``warm``, the method has to stay near its starting point, which the matrix methods need not do."""
+def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> Outcome:
+    """Run the user's optimizer, or else the default method. A random field is averaged, and never certified."""
+    problem = run.problem
     if optimizer is not None:
-        return Stepping(problem, optimizer)
+        return run.conclude(Stepping(problem, optimizer, run.tol))
     start = problem.space.read()
-    if is_random(problem, start):
-        return Sampling(problem, tol)
-    if has_fresh_noise(problem, start):
-        return Denoising(problem, tol)
-    if problem.measures_game and not problem.noisy and not warm:
-        return MatrixMethod(problem, tol)
-    return General(problem, tol)
+    if not is_random(problem, start):
+        outcome = run.conclude(_default_method(run, start, warm))
+        if outcome.status != "random":
+            return outcome
+    problem.space.write(start)
+    run.drive(method := Sampling(problem, run.tol))
+    return Outcome("random", method.best_error, method)
+
+
+def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
+    """With ``warm``, the method has to stay near its start, which the methods for games need not do."""
+    problem = run.problem
+    if problem.noisy:
+        return (Denoising if has_fresh_noise(problem, start) else General)(problem, run.tol)
+    problem.space.write(start)
+    if problem.game is not None and not warm:
+        return game_method(problem, run.tol, run.budget)
+    return General(problem, run.tol, newton_aids(problem, run.tol))

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor
 
 from .._inputs import choice, number
 from ..operators import Operator
-from .driver.method import Planned
-from .driver.problem import Problem
+from .driver.budget import Budget
 from .driver.run import Run
-from .selection.path import Path, Steps
-from .selection.stabilizers import Stabilizer
-from .solution import Solution
-
-_MAX_DECADES = 40
+from .selection.stabilization import Regularized, Stabilization
+from .solution import Solution, finish
 
 
 def stabilize(
@@ -52,65 +46,14 @@ def stabilize(
         raise ValueError("norm_bound goes with rule='quasi_solution', which needs it. Pass both, or neither.")
     bound = None if norm_bound is None else number("norm_bound", norm_bound, above=0)
     with torch.inference_mode(False), torch.no_grad():
-        problem = Problem(op, "residual")
-        run = Run(problem, tol, max_steps, max_seconds)
+        problem = Regularized(op)
+        run = Run(problem, tol, Budget(max_steps, max_seconds))
+        problem.start()
         with problem.view.buffers_kept():
-            method = _Stabilization(problem, delta, rule, bound, run.tol)
+            method = Stabilization(problem, delta, rule, bound, run.tol)
             run.tol = method.tol
-            status = run.drive(method)
-            return run.finish(status, method.residual(), method.path.alpha)
-
-
-class _Stabilization(Planned):
-    """Moves along the path to the weight that the rule asks for."""
-
-    def __init__(self, problem: Problem, delta: float, rule: str, bound: float | None, tol: float) -> None:
-        self.problem, self.path = problem, Path(problem, Stabilizer(problem.space), tol / 10)
-        self.tol = tol + 4 * self.path.noise
-        self.plan = self._plan(delta, rule, bound)
-
-    def best(self) -> Tensor:
-        return self.path.x
-
-    def residual(self) -> float:
-        """The residual of the regularized problem at the path's point."""
-        if self.best_error < math.inf:
-            return self.best_error
-        return self._residual(self.path.alpha if self.path.alpha < math.inf else 0.0)
-
-    def _residual(self, alpha: float) -> float:
-        x = self.path.x
-        return float(self.problem.space.residuals(x, self.problem.field(x) + alpha * x).norm())
-
-    def _plan(self, delta: float, rule: str, bound: float | None) -> Iterator[None]:
-        path = self.path
-        if rule == "a_priori":
-            arrived = yield from path.go_to(math.sqrt(path.scale * delta))
-        elif bound is None:
-            level = delta**0.75 * path.scale**0.25
-            arrived = yield from self._search(lambda: self._residual(0.0) <= level * (1 + float(path.x.norm())), delta)
-        else:
-            arrived = yield from self._search(lambda: float(path.x.norm()) >= bound, delta)
-        if arrived:
-            self.error = self.best_error = self._residual(path.alpha)
-        else:
-            self.shortfall = "selection"
-
-    def _search(self, is_small_enough: Callable[[], bool], least: float) -> Steps:
-        """Go to the largest weight that passes the test, by decades and then by bisection; or else to ``least``."""
-        path = self.path
-        high = low = max(1e6 * path.scale, least)
-        for _ in range(_MAX_DECADES):
-            if not (yield from path.go_to(low)):
-                return False
-            if is_small_enough():
-                break
-            if low <= least:
-                return True
-            high, low = low, max(low / 10, least)
-        while high > low * (1 + 1e-6):
-            middle = math.sqrt(low * high)
-            if not (yield from path.go_to(middle)):
-                return False
-            low, high = (middle, high) if is_small_enough() else (low, middle)
-        return (yield from path.go_to(high))
+            outcome = run.conclude(method)
+            if outcome.error == math.inf:  # it never reached the rule's weight
+                outcome = outcome._replace(error=method.residual())
+                problem.space.write(method.best())
+            return finish(run, outcome, method.path.alpha)

@@ -134,9 +134,9 @@ class AdamBase(Optimizer):
         for i, (p, block, rate) in enumerate(zip(group.params, group.blocks, _each(group, lr))):
             state = self.state[p]
             second = whole(state["max_exp_avg_sq" if options["amsgrad"] else "exp_avg_sq"])
-            scale = (block.set._pool(second) / (1 - beta2 ** state["step"].to(wide(p.dtype)))).sqrt().to(
-                p.dtype
-            ) + options["eps"]
+            scale = (block.pool(second) / (1 - beta2 ** state["step"].to(wide(p.dtype)))).sqrt().to(p.dtype) + options[
+                "eps"
+            ]
             g = whole(state["exp_avg"]) / (1 - beta1 ** state["step"].to(wide(p.dtype))).to(p.dtype)
             if previous is not None:
                 direction, g = g / scale, 2 * g - scale * whole(previous[i])

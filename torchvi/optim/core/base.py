@@ -344,3 +344,8 @@ class Optimizer(torch.optim.Optimizer):
                 self._roster.forget(self.state)
                 self._roster.reshard()
                 torch.clear_autocast_cache()
+
+
+def keeps_average(optimizer: Any) -> bool:
+    """Whether ``optimizer`` is one of torchvi's with an ``averaged()`` that works."""
+    return isinstance(optimizer, Optimizer) and bool(optimizer._settings["average"])

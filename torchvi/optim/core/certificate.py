@@ -17,9 +17,9 @@ def begin(groups: list[Group], start: list[list[Tensor]]) -> dict[str, Any]:
     radius, diameter, metric = 0.0, 0.0, _metric(groups)
     for group, points, (_, _, share) in zip(groups, start, metric):
         for block, point in zip(group.blocks, points):
-            if share and block.set._bounded():
+            if share and block.bounded(point):
                 x = whole(point).to(wide(point.dtype))
-                radius, diameter = radius + block.set._radius(x) / share, math.hypot(diameter, block.set._diameter(x))
+                radius, diameter = radius + block.radius(x) / share, math.hypot(diameter, block.diameter(x))
             else:
                 radius = math.inf
     sums = {"weight": 0.0, "excess": 0.0, "noise": 0.0, "steps": 0, "rounding": 0.0}

@@ -30,6 +30,7 @@ import torch
 from torch import Tensor
 
 from ..._sharding import is_sharded, shard_like
+from ...domains.block import Block
 from ...operators import Noise
 from .group import Group
 
@@ -75,8 +76,7 @@ def pack(packed: dict[str, Any], groups: list[Group], record: dict[str, Any], bl
     record, state = record | {"format_version": FORMAT_VERSION, "parameters": [], "held": []}, dict(packed["state"])
     members = ((group, p, block) for group in groups for p, block in zip(group.params, group.blocks))
     for i, (group, p, block) in enumerate(members):
-        terms = {term: _describe(getattr(block, term)) for term in _TERMS}
-        record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | terms)
+        record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | block.describe())
         entries = state.pop(i, {})
         record["held"].append(_dtypes(entries))
         if entries or p.requires_grad:
@@ -84,7 +84,7 @@ def pack(packed: dict[str, Any], groups: list[Group], record: dict[str, Any], bl
             # torch's helpers refuse a parameter whose state has no tensor, so each gets this one.
             state[i] = entries | missing | {_KEY: torch.full((1,), FORMAT_VERSION, device=p.device)}
     for options in packed["param_groups"]:
-        options.update({term: _describe(options[term]) for term in _TERMS})
+        options.update(Block(options["domain"], options["regularizer"]).describe())
     torch.save(record, buffer := io.BytesIO())
     packed["param_groups"][0][_KEY] = buffer.getvalue()
     return packed | {"state": state} | {key: record[key] for key in _SUMMARY}
@@ -144,19 +144,17 @@ def _record(saved: dict[str, Any], method: str) -> dict[str, Any]:
     return record
 
 
-def _check_parameter(i: int, p: Tensor, block: Any, entry: dict[str, Any]) -> None:
+def _check_parameter(i: int, p: Tensor, block: Block, entry: dict[str, Any]) -> None:
     if list(p.shape) != entry["shape"]:
         raise ValueError(
             f"state_dict has shape {tuple(entry['shape'])} for parameter {i}, whose shape is {tuple(p.shape)}. "
             "Build the optimizer on the same model."
         )
-    for term in _TERMS:
-        mine, theirs = getattr(block, term), entry[term]
-        if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs)):
-            raise ValueError(
-                f"state_dict has the {term} {theirs} for parameter {i}, but the optimizer has {mine}. "
-                f"Build it with the same {term}; you can change that after loading."
-            )
+    if term := block.mismatch(entry):
+        raise ValueError(
+            f"state_dict has the {term} {entry[term]} for parameter {i}, but the optimizer has {getattr(block, term)}. "
+            f"Build it with the same {term}; you can change that after loading."
+        )
 
 
 def _dtypes(entries: dict[str, Any]) -> dict[str, Any]:
@@ -173,7 +171,3 @@ def _placed(name: str, value: Any, dtype: Any, p: Tensor, converted: bool) -> An
         value = value.full_tensor()  # type: ignore[attr-defined]
     value = value.to(p.device, p.dtype if converted and value.is_floating_point() else dtype, copy=True)
     return shard_like(value, p) if value.shape == p.shape else value
-
-
-def _describe(term: Any) -> dict[str, Any] | None:
-    return None if term is None else term._describe()

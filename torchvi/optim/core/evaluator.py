@@ -18,8 +18,8 @@ from .roster import Roster
 from .scaling import Unscaler
 
 Closure = Callable[[], Any]
-Observer = Callable[[Any, Any], None]
-"""Called with the closure's result and the operator, if any, while ``.grad`` holds the field at the step's start."""
+Observer = Callable[[Any], None]
+"""Called with an operator's losses, or else the closure's result, while ``.grad`` holds the field at the step's start."""
 
 
 class Overflow(Exception):
@@ -66,7 +66,7 @@ class Evaluator:
         self.count += 1
         self._check()
         for observer in self._terms.observers if self.count == 1 else ():
-            observer(self.result, self.call.operator)
+            observer(self.result if self.call.losses is None else self.call.losses)
         return self.call
 
     def _run(self, closure: Closure) -> None:

@@ -138,10 +138,9 @@ class Group:
         """Finish, in place, the prox step of the parameters that only have a box."""
         for p, block in () if self.free else zip(self.params, self.blocks):
             if block.clamps and not block.free:
-                box: Any = block.set
-                low, high = box._bounds(local(p))
+                low, high = block.bounds(local(p))
                 if isinstance(low, Tensor) and is_sharded(p):
-                    assign(p, box._project(whole(p)))
+                    assign(p, block.project(whole(p)))
                 else:
                     local(p).clamp_(low, high)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import non_finite_field
-from ...domains.base import Geometry
+from ...domains.block import Block
 from ...operators.call import Call
 from .base import Optimizer
 from .group import Group, filled
@@ -93,15 +93,15 @@ def _squares(*vectors: Tensor) -> Tensor:
     return torch.stack([torch.dot(vector, vector) for vector in vectors])
 
 
-def _test(geometry: Geometry, x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
+def _test(block: Block, x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
     out, back, change = (y - x).flatten(), (y - new).flatten(), (gy - gx).flatten()
     motion = torch.dot(out, out)
-    if geometry._entropic:
-        divergence = (geometry._divergence(y, x) + geometry._divergence(new, y)).sum()
+    if block.entropic:
+        divergence = (block.divergences(y, x) + block.divergences(new, y)).sum()
     else:
         divergence = (motion + torch.dot(back, back)) / 2
     return torch.stack([torch.dot(change, back), divergence, motion, torch.dot(change, change)])
 
 
-def _slope(geometry: Geometry, x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
-    return torch.stack([geometry._dual_square(gy - gx), geometry._divergence(y, x).sum()])
+def _slope(block: Block, x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
+    return torch.stack([block.dual_square(gy - gx), block.divergences(y, x).sum()])

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..._inputs import wide
 from ..._sharding import local, process_groups, whole
-from ...domains import Reals
+from ...domains.block import Block
 from .group import Group
 
 _CHUNK = 1 << 16  # entries at a time: the temporaries then stay in a CPU's cache
-_EUCLIDEAN = Reals()
+_EUCLIDEAN = Block()
 
 
 def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
@@ -75,9 +75,9 @@ def _chunks(members: list[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ..
 
 def geometric_total(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
     """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
-    euclidean = [not block.set._entropic for block in group.blocks]
+    euclidean = [not block.entropic for block in group.blocks]
     parts = [total(partial(fn, _EUCLIDEAN), *(list(compress(t, euclidean)) for t in lists))] if any(euclidean) else []
     for block, *tensors in zip(group.blocks, *lists):
-        if block.set._entropic:
-            parts.append(fn(block.set, *(whole(t).to(wide(t.dtype)) for t in tensors)))
+        if block.entropic:
+            parts.append(fn(block, *(whole(t).to(wide(t.dtype)) for t in tensors)))
     return add_up(parts)

@@ -1,4 +1,4 @@
-"""What the loop drives: the interface, and a user's optimizer behind it."""
+"""What the loop drives."""
 
 from __future__ import annotations
 
@@ -7,20 +7,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
-
-from ..._errors import LineSearchError, NonFiniteError, non_finite_field
-from ...optim.core.base import Optimizer
-from .problem import Problem
 
 DEFAULT_MAX_STEPS = 100_000
 
 
 class Method(ABC):
-    """A run in progress. ``best_error`` is the criterion at the flat point ``best()``."""
+    """A run in progress. ``best_error`` is the criterion at the flat point ``best()``, which it takes down to ``tol``."""
 
-    problem: Problem
+    name = ""  # of whatever found the best point
+    tol: float
     error = best_error = math.inf
     ended: str | None = None  # a status, once the method can go no further
     self_limiting = False  # it decides by itself when it has stalled
@@ -32,15 +28,33 @@ class Method(ABC):
     @abstractmethod
     def best(self) -> Tensor: ...
 
-    def measure(self) -> None:  # noqa: B027
-        """Bring the errors up to date, for a method whose steps do not do that."""
-
-    def stats(self) -> dict[str, float]:
-        return {}
-
     def latest(self) -> Tensor:
         """The flat point that the method has got to, whether or not it is the best."""
         return self.best()
+
+    def measure(self) -> None:  # noqa: B027
+        """Bring the errors up to date, for a method whose steps do not do that."""
+
+    def salvage(self) -> None:  # noqa: B027
+        """After an exception, bring ``best`` up to date as far as that is possible with no call of the user's code."""
+
+    def resume(self, latest: Tensor) -> None:  # noqa: B027
+        """Prepare to go on from ``latest``, after the operator was given the best point."""
+
+    def least_errors(self) -> Any:
+        """The errors whose fall counts as progress: for a batch, one a row."""
+        return self.best_error
+
+    def at_rounding_floor(self) -> bool:
+        """Whether rounding alone explains the least error."""
+        return False
+
+    def change_course(self) -> bool:
+        """After a stall, turn to whatever has not been tried yet. Return whether there is anything."""
+        return False
+
+    def stats(self) -> dict[str, float]:
+        return {}
 
 
 class Planned(Method):
@@ -54,68 +68,3 @@ class Planned(Method):
     def step(self) -> None:
         if next(self.plan, False) is False:
             self.ended = self.shortfall
-
-
-class Stepping(Method):
-    """A user's optimizer. Both its last point and its average, if it keeps one, compete for the answer."""
-
-    def __init__(self, problem: Problem, optimizer: Any) -> None:
-        self.problem, self.optimizer = problem, optimizer
-        self._best, self._measured = problem.space.read(), True
-        with problem.view.buffers_kept():
-            g = problem.field(self._best, exact=True)
-        if not g.isfinite().all():
-            raise non_finite_field("at the starting point")
-        self.error = problem.error(self._best, g)
-        self.best_error = math.inf if math.isnan(self.error) else self.error
-
-    def step(self) -> None:
-        self._measured = False
-        try:
-            self.optimizer.step(self.problem.counted_closure)
-        except NonFiniteError:
-            self.ended = "diverged"
-        except LineSearchError:
-            self.ended = "stalled"
-
-    def measure(self) -> None:
-        if self._measured:
-            return
-        if self.stats().get("penalty"):  # the penalty has grown, so the best point has to be measured again
-            x, self.best_error = self.latest(), self.problem.error(self._best)
-            self.problem.space.write(x)
-        self._measured, self.error = True, self._consider()
-        if isinstance(self.optimizer, Optimizer) and self.optimizer._settings["average"]:
-            with self.optimizer.averaged():
-                self._consider()
-        if math.isnan(self.error) or not self.latest().isfinite().all():
-            self.ended = "diverged"
-
-    def _consider(self) -> float:
-        x = self.problem.space.read()
-        with self.problem.view.buffers_kept():
-            error = self.problem.error(x)
-        if error < self.best_error:
-            self._best, self.best_error = x, error
-        return error
-
-    def best(self) -> Tensor:
-        return self._best
-
-    def latest(self) -> Tensor:
-        return self.problem.space.read()
-
-    def stats(self) -> dict[str, float]:
-        stats = getattr(self.optimizer, "stats", {})
-        own = "lipschitz" in stats or "step_size" in stats
-        return stats if own else stats | {"step_size": float(self.optimizer.param_groups[0]["lr"])}
-
-
-def check_optimizer(problem: Problem, optimizer: Any) -> None:
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(f"optimizer is {optimizer!r}. Pass an instance built on op, like Extragradient(op, lr=0.1).")
-    held = {p for group in optimizer.param_groups for p in group["params"]}
-    if not held.issuperset(problem.space.variables):
-        raise ValueError("optimizer does not hold all of op's variables. Build it on this op.")
-    if not isinstance(optimizer, Optimizer) and not all(block.free for block in problem.space.blocks):
-        raise ValueError("optimizer would ignore op's domain or regularizer. Use one from torchvi.optim.")

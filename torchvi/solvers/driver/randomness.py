@@ -14,7 +14,7 @@ _STANDARD_ERRORS = 3.0  # a mean this far from zero is no accident
 
 def is_random(problem: Problem, x: Tensor, calls: int = 2) -> bool:
     """Whether the user's own function, with no noise model, gives different fields at ``x``."""
-    if problem.game is not None:
+    if problem.view.game is not None:
         return False
     before = Draws({x.device})
     first = problem.field(x, exact=True)

@@ -4,46 +4,45 @@ from __future__ import annotations
 
 import math
 
-from .diagnosis import rounding_floor
+import numpy as np
+
 from .method import Method
 
-_PATIENCE = 1000
-PROGRESS = 0.999  # the factor by which an error has to fall
-_SAMPLE = _PATIENCE // 5
-
-
-def has_waited_too_long(step: int, marked: int) -> bool:
-    """Whether the steps since ``marked``, the last that made progress, exceed the patience and twice those before."""
-    return step - marked > max(_PATIENCE, 2 * marked)
+_PATIENCE = 1000  # idle steps allowed at least; a run that has made progress for long gets twice that time
+_PROGRESS = 0.999  # the factor by which an error has to fall
+_SAMPLE = _PATIENCE // 5  # idle steps between looks at the current error
+_EXPLODED = 1e30  # an error this many times the first is near overflow
 
 
 class StallWatch:
     """Progress is a new least error, or a current error that falls steadily, as it does after a lucky early point."""
 
     def __init__(self, method: Method, step: int) -> None:
-        self.method, self.first = method, method.best_error
-        self._mark(step)
+        self._method, self._first, self._least = method, method.best_error, method.least_errors()
+        self._start = self._marked = step
+        self._sample, self._falling = math.inf, True
 
     def _mark(self, step: int) -> None:
-        self.least, self.marked = self.method.best_error, step
-        self.sample, self.falling = math.inf, True
+        self._marked, self._sample, self._falling = step, math.inf, True
 
-    def verdict(self, step: int) -> str | None:
+    def status(self, step: int) -> str | None:
         """``"diverged"`` or ``"stalled"``, or ``None`` to go on."""
-        method, idle = self.method, step - self.marked
+        method, idle = self._method, step - self._marked
         if method.self_limiting:
             return None
-        if method.error > 1e30 * self.first:
+        if method.error > _EXPLODED * self._first and not method.change_course():
             return "diverged"
-        if method.best_error < PROGRESS * self.least:
+        errors = method.least_errors()
+        if (fell := errors < _PROGRESS * self._least) is True or (fell is not False and fell.any()):
+            self._least = errors if fell is True else np.where(fell, errors, self._least)
             self._mark(step)
-        elif has_waited_too_long(step, self.marked):
-            if not self.falling:
+        elif idle > max(_PATIENCE, 2 * (self._marked - self._start)):
+            if not (self._falling or method.change_course()):
                 return "stalled"
             self._mark(step)
         elif idle % _SAMPLE == 0:
-            if idle == _SAMPLE and method.best_error <= rounding_floor(method.problem, method.best()):
+            if idle == _SAMPLE and method.at_rounding_floor() and not method.change_course():
                 return "stalled"
-            self.falling &= method.error < PROGRESS * self.sample
-            self.sample = method.error
+            self._falling &= method.error < _PROGRESS * self._sample
+            self._sample = method.error
         return None

@@ -11,6 +11,7 @@ from ...optim import UniversalMirrorProx
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
 from ..driver.randomness import is_biased, mean_field
+from ..linalg.probe import probe
 from .default import General
 
 _HALVING_STEPS = 60  # the method for exact fields goes on for as long as it halves the error this often
@@ -23,6 +24,8 @@ _RANDOM_STEPS = 4096  # a random field cannot be certified, so by default it get
 
 class _Averaging(Planned):
     """``UniversalMirrorProx``, whose average is the candidate for the answer."""
+
+    name = "UniversalMirrorProx"
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol, self._best = problem, tol, problem.space.read()
@@ -101,8 +104,8 @@ class Sampling(_Averaging):
         """The criterion under the mean field, plus that mean's own uncertainty, so that luck cannot make it small."""
         problem = self.problem
         mean, uncertainty = mean_field(problem, self._best, max(32, steps // 4), exact=True)
-        reach = problem.space.diameter() if problem.criterion == "strong_gap" else 1.0
-        self.error = self.best_error = problem.error(self._best, mean) + reach * uncertainty
+        reach = problem.space.width(probe(mean)) if problem.criterion == "strong_gap" else 1.0
+        self.error = self.best_error = problem.measure(self._best, mean) + reach * uncertainty
 
     def _plan(self) -> Iterator[None]:
         estimated = 1

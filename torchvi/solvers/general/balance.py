@@ -1,4 +1,4 @@
-"""A change of units for each variable, so that one step size suits players of different scales."""
+"""A step size for each variable, so that players of different scales all make progress."""
 
 from __future__ import annotations
 
@@ -7,30 +7,32 @@ import statistics
 
 from torch import Tensor
 
-from ..driver.problem import OneRow, Problem
+from ..driver.problem import Problem
+from ..driver.rows import OneRow
 
-_MAX_EXPONENT = 12
+_MAX_EXPONENT = 12  # steps differ by at most 4^24, which leaves a wrongly slowed player able to show it
 
 
 class Balanced(OneRow):
-    """The problem in the variables x / unit. Units are powers of two, so points convert without rounding."""
+    """The problem with each variable's step multiplied by 4 to the power of its exponent."""
 
     def __init__(self, problem: Problem, exponents: list[int]) -> None:
         super().__init__(problem)
+        self._factors = [4.0**exponent for exponent in exponents]
         parts = self.space.split(self.space.read())
-        self.units = self.space.flatten(part.fill_(2.0**exponent) for part, exponent in zip(parts, exponents))
+        self._inverse_units = self.space.flatten(part.fill_(0.5**exponent) for part, exponent in zip(parts, exponents))
 
-    def field(self, x: Tensor) -> Tensor:
-        return super().field(x * self.units) * self.units
-
-    def prox(self, x: Tensor, g: Tensor, step: Tensor) -> Tensor:
-        return (self.space.prox(x[0] * self.units, g[0] / self.units, step[0] * self.units**2) / self.units)[None]
+    def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
+        return self.space.prox(x, g, [float(step) * factor for factor in self._factors], euclidean=euclidean)
 
     def divergences(self, z: Tensor, x: Tensor) -> Tensor:
-        return super().divergences(z * self.units, x * self.units) / self.units**2
+        return self.scaled(self.scaled(super().divergences(z, x)))
 
-    def error(self, x: Tensor, g: Tensor) -> Tensor:
-        return super().error(x * self.units, g / self.units)
+    def scaled(self, move: Tensor) -> Tensor:
+        return move * self._inverse_units
+
+    def scaled_field(self, g: Tensor) -> Tensor:
+        return g / self._inverse_units
 
 
 def rebalance(exponents: list[int], moves: list[Tensor], changes: list[Tensor]) -> list[int]:

@@ -2,87 +2,148 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._errors import non_finite_field
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
-from ..driver.problem import OneRow, Problem
-from ..selection.path import Path
-from ..selection.stabilizers import Stabilizer
+from ..driver.problem import Problem
+from ..driver.rows import OneRow
+from ..driver.verdict import rounding_floor
 from .balance import Balanced, rebalance
 from .mirror_prox import RestartedMirrorProx
 
-_STEPS_BEFORE_NEWTON = 500
-_NEWTON_SIZE = 300
-_NEWTON_STEPS = 400
+_FIRST_ROUND, _ROUND_GROWTH = 32, 1.25  # steps between two balancings of the players
+_FREE_STEPS = 100  # cheap problems finish within these steps, and never meet an aid
+_SHARE = 2.0  # aids may cost this many times the work that mirror-prox has done,
+_HOPELESS_SHARE = 6.0  # or this many, if at its recent pace it would need
+_HOPELESS = 10.0  # this many times their cost
+
+
+class Progress(NamedTuple):
+    """What an aid yields: a point with its error, if it has one, and the price of its next piece of work.
+
+    The price is in steps of mirror-prox. It comes from counts and not from a clock, so that runs are repeatable.
+    """
+
+    price: float = 0.0
+    x: Tensor | None = None
+    error: float = math.inf
+    stats: dict[str, float] | None = None
+
+
+class Aid(NamedTuple):
+    """A second-order method. ``run`` is given a function that returns the best point so far."""
+
+    name: str
+    run: Callable[[Callable[[], Tensor]], Iterator[Progress]]
 
 
 class General(Planned):
-    """Restarted adaptive mirror-prox, with two aids against bad scaling.
+    """Restarted adaptive mirror-prox, which balances the players' steps, and calls on ``aids`` when it is slow.
 
-    At intervals that grow, the players' step sizes are balanced against each other. And a small problem that is slow to
-    yield gets one try at Newton's method.
+    An aid works only once mirror-prox has spent a comparable effort, so a useless one cannot slow a run by much. Its
+    points are kept only if they are better.
     """
 
     self_limiting = False
     step_limit = DEFAULT_MAX_STEPS
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
-        self._exponents, self._units = [0] * len(problem.space.variables), problem.space.read().new_ones(())
-        self._method = RestartedMirrorProx(OneRow(problem), problem.space.read()[None], tol)
-        self.error = self.best_error = float(self._method.error)
+    def __init__(self, problem: Problem, tol: float, aids: Sequence[Aid] = ()) -> None:
+        self.problem, self.tol, self._exponents = problem, tol, [0] * len(problem.space.variables)
+        self._best, self.name = problem.space.read(), "mirror-prox"
+        self._method = RestartedMirrorProx(OneRow(problem), self._best, tol)
+        self._note()
+        if self.best_error > tol and (inside := problem.space.inside(self._best)) is not self._best:
+            self._start_from(inside)
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
+        self._work = ((aid.name, progress) for aid in aids for progress in aid.run(self.best))
+        self._steps, self._owed, self._stats = 0, 0.0, dict[str, float]()
+        self._has_aids, self._stuck = bool(aids), False
         self.plan = self._plan()
 
     def _plan(self) -> Iterator[None]:
-        steps, length, newton = 0, 32, len(self.best()) <= _NEWTON_SIZE and not self.problem.noisy
+        length, marks = _FIRST_ROUND, [(0, self.best_error)]
         while True:
-            x, g = self.latest(), self._latest_field()
+            start = self._method.point
             for _ in range(length):
+                if self._stuck and self._has_aids:
+                    break
+                self._method.tol = self.tol
                 self._method.step()
-                self.error, self.best_error = float(self._method.error), float(self._method.best_error)
+                self._steps += 1
+                self._note()
                 yield
-            steps, length, split = steps + length, length * 5 // 4, self.problem.space.split
-            exponents = rebalance(self._exponents, split(self.latest() - x), split(self._latest_field() - g))
-            if exponents != self._exponents:
+            length, split = int(length * _ROUND_GROWTH), self.problem.space.split
+            moves, changes = (split(new - old) for new, old in zip(self._method.point, start))
+            if (exponents := rebalance(self._exponents, moves, changes)) != self._exponents:
                 self._exponents = exponents
-                self._start_from(self.best())
-            if newton and steps >= _STEPS_BEFORE_NEWTON:
-                newton = False
-                for _ in zip(range(_NEWTON_STEPS), self._newton()):
-                    yield
+                self._start_from(self._method.best.x)
+            marks = [*marks[-2:], (self._steps, self.best_error)]
+            if self._has_aids and (self._steps >= _FREE_STEPS or self._stuck):
+                yield from self._call_aids(self._steps_needed(*marks[0]))
+
+    def _steps_needed(self, step: int, error: float) -> float:
+        """The steps to reach ``tol`` at the pace since ``step``, when the least error was ``error``."""
+        if not 0 < self.tol < self.best_error < error < math.inf:
+            return math.inf
+        return (self._steps - step) * math.log(self.best_error / self.tol) / math.log(error / self.best_error)
+
+    def _call_aids(self, needed: float) -> Iterator[None]:
+        before = self.best_error
+        while self._has_aids and (self._stuck or self._can_afford(needed)):
+            name, progress = next(self._work, ("", None))
+            if progress is None:
+                self._has_aids = False
+                break
+            self._owed, self._stats = self._owed + progress.price, self._stats | (progress.stats or {})
+            if progress.x is not None and progress.error < self.best_error:
+                self._best, self.best_error, self.name = progress.x, progress.error, name
+            self.error = self.best_error
+            yield
+        if self.best_error < before / 2:
+            self._start_from(self._best)
+
+    def _can_afford(self, needed: float) -> bool:
+        share = _HOPELESS_SHARE if needed > _HOPELESS * self._owed else _SHARE
+        return self._owed <= share * self._steps and needed > min(self._steps, _FREE_STEPS)
 
     def _start_from(self, x: Tensor) -> None:
-        old, rows = self._method, Balanced(self.problem, self._exponents)
-        self._method, self._units = RestartedMirrorProx(rows, (x / rows.units)[None], self.tol), rows.units
+        old = self._method
+        rows = Balanced(self.problem, self._exponents) if any(self._exponents) else OneRow(self.problem)
+        self._method = RestartedMirrorProx(rows, x, self.tol)
         self._method.backtracks, self._method.restarts = old.backtracks, old.restarts + 1
-        self.error = self.best_error = float(self._method.error)
+        self._note()
 
-    def _newton(self) -> Iterator[None]:
-        """Follow the regularization path from the best point to the nearest solution, whatever the scaling."""
-        problem, space = self.problem, self.problem.space
-        space.write(self.best())
-        path = Path(problem, Stabilizer(space, self.best()), self.tol / 10)
-        alpha = path.scale
-        while alpha > space.eps * path.scale and (yield from path.go_to(alpha, newton_only=True)):
-            if problem.error(path.x) < 0.5 * self.best_error:
-                self._start_from(path.x)
-            alpha /= 10
-            yield
+    def _note(self) -> None:
+        method = self._method
+        self.error = float(method.error)
+        if method.best_error < self.best_error:
+            self._best, self.best_error, self.name = method.best.x, float(method.best_error), "mirror-prox"
+
+    def salvage(self) -> None:
+        if not (self.problem.is_custom or self.problem.noisy):  # those would call the user's code again
+            self._method.measure()
+            self._note()
+
+    def change_course(self) -> bool:
+        self._stuck = self._has_aids
+        return self._has_aids
+
+    def at_rounding_floor(self) -> bool:
+        return self.best_error <= rounding_floor(self.problem, self._best)
 
     def best(self) -> Tensor:
-        return self._method.best.x[0] * self._units
+        return self._best
 
     def latest(self) -> Tensor:
-        return self._method.point.x[0] * self._units
-
-    def _latest_field(self) -> Tensor:
-        return self._method.point.g[0] / self._units
+        return self._method.point.x
 
     def stats(self) -> dict[str, float]:
         method = self._method
-        return {"lipschitz": 1 / float(method.step_size), "backtracks": method.backtracks, "restarts": method.restarts}
+        own = {"lipschitz": 1 / float(method.step_size), "backtracks": method.backtracks, "restarts": method.restarts}
+        return own | self._stats

@@ -1,29 +1,29 @@
-"""The general method: restarted adaptive mirror-prox, on a batch of independent problems."""
+"""The general method: restarted adaptive mirror-prox, on one problem or on a batch of independent ones."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..driver.rows import Numbers, Rows, column, dots, host
 from ..linalg.anderson import Window
 
 _PERIOD = 8  # steps between looks at the average and the extrapolations
 _WINDOW_ENTRIES = 2**23  # the windows are shortened to hold no more than this
-_MAX_STEP = 1e30
-
-
-class Rows(Protocol):
-    """Independent problems, one a row. Points are ``(rows, n)`` tensors, and per-row numbers are ``(rows, 1)``."""
-
-    eps: float
-
-    def field(self, x: Tensor) -> Tensor: ...
-    def prox(self, x: Tensor, g: Tensor, step: Tensor) -> Tensor: ...
-    def divergences(self, z: Tensor, x: Tensor) -> Tensor: ...
-    def error(self, x: Tensor, g: Tensor) -> Tensor: ...
+_MAX_STEP = 1e30  # finite in float32
+_FIRST_MOVE = 0.01  # the first trial moves the point by this share of its size
+_PASS = 0.9  # the paper's test with a margin: at equality, a rotation would never get closer
+_EASY = 0.1  # a trial that passes even at this share is far too short
+_DOUBLE, _CREEP, _RETREAT = 2.0, 1.02, 0.5  # the step's growth after an easy trial, a passed one and a failed one
+_RESTART = 0.5  # a restart is due once the residual has fallen by this factor,
+_OVERDUE = 0.36  # or this share of the run has passed without one: the constant of the PDLP solver
+_GAIN = 0.95  # an extrapolation has to beat the other points by this factor
+_BAR_FALL, _BAR_SLACK = 0.9, 3.0  # and a bar, which then falls by the first factor, or to the second times its residual
+_MEASURED_STEPS = 32  # the error is measured at each of these first steps, and later with each look at the average
 
 
 class Point(NamedTuple):
@@ -32,11 +32,11 @@ class Point(NamedTuple):
     x: Tensor
     g: Tensor
 
-    def unless(self, condition: Tensor, other: Point) -> Point:
-        rows = int(condition.sum())
-        if rows in (0, len(condition)):
-            return other if rows else self
-        return Point(torch.where(condition, other.x, self.x), torch.where(condition, other.g, self.g))
+    def unless(self, condition: Numbers, other: Point) -> Point:
+        if _all(condition) or not _any(condition):
+            return other if _any(condition) else self
+        chosen = torch.from_numpy(condition).to(self.x.device)[:, None]
+        return Point(torch.where(chosen, other.x, self.x), torch.where(chosen, other.g, self.g))
 
 
 class RestartedMirrorProx:
@@ -45,95 +45,142 @@ class RestartedMirrorProx:
     A row may leave its path for a point with a smaller residual: for the average of its iterates, which damps
     rotation, or for an extrapolation of them, which removes slow linear modes. Extrapolations have to pass a bar that
     falls geometrically, so either they converge or mirror-prox is left to itself. ``best`` is each row's point of least
-    error, and it is final once that error is within ``tol``.
+    error, and it is final once that error is within ``tol``. Each row's numbers are kept on the host, where arithmetic
+    on them costs far less than a call of torch.
     """
 
     def __init__(self, rows: Rows, x: Tensor, tol: float, window: int = 40) -> None:
-        self.rows = rows
-        self.tol: float | Tensor = tol
+        self.rows, self.tol = rows, tol
         self.steps = self.backtracks = self.restarts = 0
         self.point = self.best = self._anchor = Point(x, rows.field(x))
-        self.error = self.best_error = rows.error(*self.point).nan_to_num(math.inf, math.inf)
-        self._bar = _norm(self.point.g)
-        self.step_size = 0.01 * _norm(x).clamp(min=1) / self._bar.nan_to_num(1, 1).clamp(min=1 / _MAX_STEP)
-        self._average, self._weight, self._epoch_start = x, torch.zeros_like(self._bar), torch.zeros_like(self._bar)
-        size = min(window, x.shape[1] + 2, _WINDOW_ENTRIES // (6 * x.numel()))
-        self._windows = [Window(x, size, every) for every in (1, _PERIOD)] if size > 2 else []
+        self.remeasure()
+        size, force = _norm(rows.scaled(x)), np.nan_to_num(_norm(rows.scaled_field(self.point.g)), nan=1, posinf=1)
+        self.step_size = _FIRST_MOVE * np.maximum(size, 1) / np.maximum(force, 1 / _MAX_STEP)
+        self._bar, self._longest = force, self._longest_step()
+        self._average, self._weight, self._epoch_start = x.clone(), 0 * size, 0 * size
+        length = min(window, x.shape[-1] + 2, _WINDOW_ENTRIES // (6 * x.numel())) - 1
+        self._windows = [Window(x, length, every) for every in (1, _PERIOD)] if length > 1 else []
+
+    def remeasure(self) -> None:
+        """Measure the best point afresh, as is needed after the rows' measure of error has changed."""
+        self.error = self.best_error = np.nan_to_num(self.rows.error(*self.best), nan=math.inf, posinf=math.inf)
+        self._measured = self.best
 
     def step(self) -> None:
         """One trial for each unfinished row. A row that fails the test stays where it is, and halves its step."""
         rows, (x, g), s = self.rows, self.point, self.step_size
-        y = rows.prox(x, g, s)
+        step = column(s, x)
+        y = rows.prox(x, g, step)
         gy = rows.field(y)
-        new = rows.prox(x, gy, s)
-        coupling = s * _sum((gy - g) * (y - new))
-        divergence = _sum(rows.divergences(y, x) + rows.divergences(new, y))
-        rounding = divergence <= (2 * rows.eps) ** 2 * _sum(x * x)
-        active = self.best_error > self.tol
-        passed = active & coupling.isfinite() & ((coupling <= 0.9 * divergence) | rounding)
+        new = rows.prox(x, gy, step)
+        out, back = rows.scaled(x - y), y - new
+        if rows.entropic:
+            divergence = (rows.divergences(y, x) + rows.divergences(new, y)).sum(-1)
+            coupling, divergence = _read(dots(gy - g, back), divergence)
+        else:
+            scaled = rows.scaled(back)
+            coupling, first, second = _read(dots(gy - g, back), dots(out, out), dots(scaled, scaled))
+            divergence = (first + second) / 2
+        with np.errstate(all="ignore"):
+            coupling, active = s * coupling, self.best_error > self.tol
+            finite = np.isfinite(coupling)
+            passed = finite & (coupling <= _PASS * divergence)
+            if not _all(passed):  # a test that compares only rounding errors says nothing about the step
+                passed |= finite & (divergence <= (2 * rows.eps * _norm(rows.scaled(x))) ** 2)
+        passed &= active
         self.steps += 1
-        if passed.any():
-            new = new if coupling.isfinite().all() else torch.where(passed, new, x)
-            point = Point(new, rows.field(new))
-            passed &= _sum(point.g).isfinite()
-            self.point = self.point.unless(passed, point)
-            self.error = self._measure(self.point)
-            self._weight = self._weight + s * passed
-            self._average = self._average.lerp(y.nan_to_num(0, 0, 0), torch.where(passed, s / self._weight, 0))
-            for window in self._windows:
-                if self.steps % window.every == 0:
-                    window.add(x, g, (x - y) / s)
+        if _any(passed):
+            passed = self._advance(passed, Point(x, x).unless(finite, Point(y, new)), out.div_(step))
         else:
             self.backtracks += 1
-        growth = torch.where(passed, torch.where(coupling <= 0.1 * divergence, 2.0, 1.02), 0.5)
-        longest = (_norm(x).clamp(min=1) / (rows.eps * _norm(g))).clamp(max=_MAX_STEP)  # a longer one rounds x away
-        self.step_size = torch.where(active, torch.minimum(s * growth, longest).clamp(min=1 / _MAX_STEP), s)
-        if self.steps % _PERIOD == 0 and (self.best_error > self.tol).any():
-            self._jump()
+        growth = _RETREAT + passed * (_CREEP - _RETREAT + (coupling <= _EASY * divergence) * (_DOUBLE - _CREEP))
+        self.step_size = np.maximum(np.minimum(s * growth**active, self._longest), 1 / _MAX_STEP)
+        if self.steps % _PERIOD == 0:
+            self.measure()
+            if _any(self.best_error > self.tol):
+                self._jump()
+
+    def _advance(self, passed: Numbers, trial: Point, residual: Tensor) -> Numbers:
+        """Move the rows that ``passed`` to the trial's second point, unless the field there is not finite."""
+        (y, new), old = trial, self.point
+        point = Point(new, self.rows.field(new))
+        passed = passed & np.isfinite(host(point.g.sum(-1)))
+        self.point = old.unless(passed, point)
+        if self.steps <= _MEASURED_STEPS:
+            self.measure()
+        added = self.step_size * passed
+        self._weight = self._weight + added
+        self._average.lerp_(y, column(added / (self._weight + (added == 0)), y))
+        for window in self._windows:
+            if self.steps % window.every == 0:
+                window.add(*old, residual)
+        return passed
+
+    def measure(self) -> None:
+        """Let the current point compete for ``best``."""
+        if self._measured is not self.point:
+            self._measured, self.error = self.point, self._compete(self.point)
 
     def _jump(self) -> None:
         best, least = self.point, self._residual(self.point)
-        point, residual = self.offer(self._average)
-        best, least = best.unless(residual < least, point), torch.fmin(least, residual)
-        extrapolated = torch.zeros_like(least, dtype=torch.bool)
+        point, residual = self.offer(self._average.clone())
+        best, least = best.unless(residual < least, point), np.fmin(least, residual)
+        extrapolated = np.zeros_like(least, dtype=bool)
         for window in self._windows:
-            if window.count > 2:
-                point, residual = self.offer(self.rows.prox(*window.extrapolate(), self.step_size))
-                better = (residual < 0.95 * least) & (residual <= self._bar)
-                self._bar = torch.where(better, torch.minimum(0.9 * self._bar, 3 * residual), self._bar)
-                best, least = best.unless(better, point), torch.where(better, residual, least)
-                extrapolated |= better
-        overdue = self.steps - self._epoch_start >= 0.36 * self.steps
-        restart = extrapolated | overdue | (least <= 0.5 * self._residual(self._anchor))
+            if window.count > 1:
+                point, residual = self.offer(self.rows.prox(*window.extrapolate(), column(self.step_size, best.x)))
+                better = (residual < _GAIN * least) & (residual <= self._bar)
+                self._bar = np.where(better, np.minimum(_BAR_FALL * self._bar, _BAR_SLACK * residual), self._bar)
+                best, least = best.unless(better, point), np.where(better, residual, least)
+                extrapolated = extrapolated | better
+        restart = extrapolated | (self.steps - self._epoch_start >= _OVERDUE * self.steps)
+        if not _all(restart):
+            restart = restart | (least <= _RESTART * self._residual(self._anchor))
         self.point, self._anchor = self.point.unless(restart, best), self._anchor.unless(restart, best)
-        self._weight, self._epoch_start = self._weight * ~restart, torch.where(restart, self.steps, self._epoch_start)
-        self.restarts += int(restart.any())
+        self._weight, self._epoch_start = self._weight * ~restart, np.where(restart, self.steps, self._epoch_start)
+        self.restarts += int(_any(restart))
+        self._longest = self._longest_step()
 
-    def offer(self, x: Tensor) -> tuple[Point, Tensor]:
+    def offer(self, x: Tensor) -> tuple[Point, Numbers]:
         """Let ``x`` compete for ``best``, and return it with its residual."""
-        x = torch.where(_sum(x).isfinite(), x, self.point.x)
+        x = self.point.unless(np.isfinite(host(x.sum(-1))), Point(x, x)).x
         point = Point(x, self.rows.field(x))
-        self._measure(point)
-        return point, self._residual(point) + 0 * _sum(point.g)
+        return point, np.where(np.isnan(self._compete(point)), math.nan, self._residual(point))[()]
 
-    def _measure(self, point: Point) -> Tensor:
-        error = self.rows.error(*point) + 0 * _sum(point.g)  # NaN where the field is not finite
+    def _compete(self, point: Point) -> Numbers:
+        error = self.rows.error(*point)
         better = (error < self.best_error) & (self.best_error > self.tol)
-        self.best, self.best_error = self.best.unless(better, point), torch.where(better, error, self.best_error)
+        self.best, self.best_error = self.best.unless(better, point), np.where(better, error, self.best_error)[()]
         return error
 
-    def _residual(self, point: Point) -> Tensor:
+    def _residual(self, point: Point) -> Numbers:
         """The residual at the method's own step size, which does not depend on the field's scale.
 
         What rounding may hide is added, so that a point far away does not pass for a solution.
         """
-        moved = _norm(point.x - self.rows.prox(*point, self.step_size))
-        return (moved + self.rows.eps * _norm(point.x)) / self.step_size
+        rows = self.rows
+        moved, size = rows.scaled(point.x - rows.prox(*point, column(self.step_size, point.x))), rows.scaled(point.x)
+        moved, size = np.sqrt(_read(dots(moved, moved), dots(size, size)))
+        return (moved + rows.eps * size) / self.step_size
+
+    def _longest_step(self) -> Numbers:
+        """Beyond this, step * g is so much larger than x that their sum loses all of x's digits."""
+        force = np.maximum(self.rows.eps * _norm(self.rows.scaled_field(self.point.g)), 1 / _MAX_STEP)
+        return np.fmin(np.maximum(_norm(self.rows.scaled(self.point.x)), 1) / force, _MAX_STEP)
 
 
-def _sum(x: Tensor) -> Tensor:
-    return x.sum(1, keepdim=True)
+def _read(*values: Tensor) -> Numbers:
+    """Several numbers for each row, with one device synchronisation."""
+    return torch.stack(values).cpu().numpy().astype(np.float64)
 
 
-def _norm(x: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(x, dim=1, keepdim=True)
+def _norm(x: Tensor) -> Numbers:
+    return np.sqrt(host(dots(x, x)))
+
+
+def _any(flags: Numbers) -> bool:
+    return bool(flags.any() if flags.ndim else flags)
+
+
+def _all(flags: Numbers) -> bool:
+    return bool(flags.all() if flags.ndim else flags)

@@ -7,41 +7,40 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..._errors import ConvergenceWarning
-from ..linalg.jacobian import jacobian
+from ..linalg.jacobian import Pullback
 from ..linalg.linear import solve_direct, solve_matrix_free
-
-_DIRECT_SIZE = 256
-_DIRECT_ENTRIES = 2**26
+from .forward import is_small, name_rows
 
 
 class FixedPoint(torch.autograd.Function):
     """Gives the solution ``x`` of x = T(x) its gradient.
 
-    ``image`` is T(x) with its graph, and ``leaf`` the x in that graph, both ``(rows, n)``. A gradient v in the solution
-    becomes the gradient u in ``image``, where (I - dT/dx)' u = v, and autograd takes it on from there.
+    ``graph`` holds T(x), the leaf x that it was computed from, and the units in which the entries are comparable, all
+    ``(rows, width)``. A gradient v in the solution becomes the gradient u in ``image``, where (I - dT/dx)' u = v, and
+    autograd takes it on from there. Only the first ``n`` entries of a row have to be unique: redundant constraints
+    leave their multipliers undetermined.
     """
 
     @staticmethod
-    def forward(ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, Tensor], backward: str) -> Tensor:
+    def forward(ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, ...], backward: str, n: int) -> Tensor:
         ctx.save_for_backward(*graph)
-        ctx.method = backward
+        ctx.method, ctx.n = backward, n
         return x.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
-        image, leaf = ctx.saved_tensors
-        if ctx.method == "direct" or (ctx.method == "auto" and is_small(v)):
-            matrix = -jacobian(image, [leaf]).mT
-            matrix.diagonal(dim1=1, dim2=2).add_(1)
-            u, singular = solve_direct(matrix, v)
-        else:
-            u, singular = solve_matrix_free(
-                lambda u: u - torch.autograd.grad(image, leaf, u, retain_graph=True, materialize_grads=True)[0], v
-            )
+        image, leaf, units = ctx.saved_tensors
+        with torch.no_grad():
+            pullback = Pullback(image, [leaf])
+            if ctx.method == "direct" or (ctx.method == "auto" and is_small(v)):
+                matrix = -pullback.rows_of_jacobian().mT * (units[:, None] / units[..., None])
+                matrix.diagonal(dim1=1, dim2=2).add_(1)
+                u, singular = solve_direct(matrix, v / units, ctx.n)
+            else:
+                u, singular = solve_matrix_free(lambda u: u - pullback(u * units) / units, v / units, ctx.n)
+            u = u * units
         if singular.any():
             warnings.warn(
                 f"EquilibriumLayer's backward system is singular, or too badly conditioned, in {name_rows(singular)}. "
@@ -50,28 +49,19 @@ class FixedPoint(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return u, None, None, None
+        return FirstOrderOnly.apply(u, image, v) if torch.is_grad_enabled() else u, None, None, None, None
 
 
-def is_small(x: Tensor) -> bool:
-    """Whether the rows' Jacobians are cheap to form."""
-    return x.shape[1] <= _DIRECT_SIZE and x.numel() * x.shape[1] <= _DIRECT_ENTRIES
+class FirstOrderOnly(torch.autograd.Function):
+    """Passes a gradient on, tied to all that it depends on, so that any attempt to differentiate it arrives here."""
 
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
 
-def name_rows(flags: Tensor) -> str:
-    rows = flags.flatten().nonzero()[:, 0].tolist()
-    return f"rows {rows[:20]}" + (f" and {len(rows) - 20} more" if len(rows) > 20 else "")
-
-
-def reaches_other_leaves(output: Tensor, leaf: Tensor) -> bool:
-    """Whether anything but ``leaf`` needs a gradient in ``output``'s graph."""
-    waiting: list[Any] = [output.grad_fn]
-    seen = set()
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            if getattr(node, "variable", leaf) is not leaf:
-                return True
-            waiting += [parent for parent, _ in node.next_functions]
-    return False
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(
+            "An equilibrium can be differentiated only once, and this is a second derivative. Take finite differences "
+            "of the gradient, or detach it."
+        )

@@ -3,82 +3,118 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._inputs import wide
-from ...domains.base import VectorSet
+from ...domains import NonNegative
 from ...domains.block import Block
 from ...operators.base import as_field
 from ...operators.call import Call
-from ..linalg.jacobian import jacobian
+from ..driver.relative import Scales, distances, measure_scales
+from ..driver.rows import Numbers, Rows, host
+from ..linalg.jacobian import Pullback
+from .constraints import RowConstraints
 
-_PLAIN_STEPS, _DAMPED_STEPS = 6, 30
 
+class Batch(Rows):
+    """The layer's problems, as ``(rows, width)`` tensors of at least float32: ``n`` unknowns, then any multipliers.
 
-class Batch:
-    """The layer's problems as ``(rows, n)`` tensors of at least float32."""
+    The error is the natural residual, or, once ``calibrate`` has set ``scales``, the relative distance to the solution.
+    """
 
-    def __init__(self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor) -> None:
-        self.fn, self.block, self.x0, self.eps = fn, block, x0, torch.finfo(x0.dtype).eps
+    def __init__(self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor, constraints: RowConstraints) -> None:
+        self._fn, self._x0, self._constraints, self.eps = fn, x0, constraints, torch.finfo(x0.dtype).eps
         self.count = len(x0) if x0.ndim > 1 else 1
-        self._step_shape = (self.count, *[1] * (x0.ndim - 1)) if x0.ndim > 1 else ()
+        self.n, self.entropic, self.separable = x0.numel() // self.count, block.entropic, block.separable
         block.check(x0)
-        if x0.ndim > 1 and isinstance(block.set, VectorSet) and block.set.dim % x0.ndim == 0:
+        if x0.ndim > 1 and block.dim is not None and block.dim % x0.ndim == 0:
             raise ValueError("The domain acts along dim 0, which holds the independent problems. Use another dim.")
+        x = block.inside(block.project(x0))
+        self.parts: list[tuple[Block, Any]] = [(block, x0.shape)]
+        for size, domain in zip(constraints.sizes(x, self.count), (NonNegative(), None)):
+            self.parts += [(Block(domain), (self.count, size))] if size else []
+        self._widths = [torch.Size(shape).numel() // self.count for _, shape in self.parts]
+        self.start = torch.nn.functional.pad(self._flat(x), (0, sum(self._widths) - self.n))
+        self.scales: Scales | None = None
 
-    def flat(self, x: Tensor) -> Tensor:
-        return x.reshape(self.count, -1).to(wide(x.dtype))
+    def _flat(self, x: Tensor) -> Tensor:
+        return x.reshape(self.count, -1).to(wide(self._x0.dtype))
 
-    def shaped(self, x: Tensor) -> Tensor:
-        return x.reshape(self.x0.shape)
+    def split(self, z: Tensor) -> list[Tensor]:
+        """The point and the multipliers, each in its own shape."""
+        parts = z.split(self._widths, 1) if len(self.parts) > 1 else [z]
+        return [part.reshape(shape) for part, (_, shape) in zip(parts, self.parts)]
 
-    def differentiable_field(self, x: Tensor) -> Tensor:
-        with torch.enable_grad():
-            point = self.shaped(x).to(self.x0.dtype)
-            g = self.fn(point)
-            with Call(differentiable=True):
-                return self.flat(as_field("fn", g, [point])[0])
+    def _map(self, fn: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        parts = [self._flat(fn(block, *own)) for (block, _), *own in zip(self.parts, *map(self.split, vectors))]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def differentiable_field(self, z: Tensor, *, graph: bool = True) -> Tensor:
+        """The field at ``z``, which requires a gradient, since the user's functions may call autograd themselves."""
+        with torch.enable_grad(), Call(differentiable=True):
+            x = z[:, : self.n].reshape(self._x0.shape).to(self._x0.dtype, copy=True)  # a copy, which fn may change
+            g = self._flat(as_field("fn", self._fn(x.clone() if len(self.parts) > 1 else x), [x])[0])
+            if len(self.parts) == 1:
+                return g
+            pull, values = self._constraints.terms(x, z[:, self.n :], graph)
+            return torch.cat([g + self._flat(pull), -self._flat(values)], 1)
 
     def field(self, x: Tensor) -> Tensor:
-        return self.differentiable_field(x.detach().requires_grad_()).detach()  # fn may call autograd itself
+        return self.differentiable_field(x.detach().requires_grad_(), graph=False).detach()
 
-    def prox(self, x: Tensor, g: Tensor, step: Tensor, euclidean: bool = False) -> Tensor:
-        return self.flat(
-            self.block.prox(self.shaped(x), self.shaped(g), step.reshape(self._step_shape), euclidean=euclidean)
-        )
+    def pullback(self, x: Tensor) -> Pullback:
+        leaf = x.detach().requires_grad_()
+        return Pullback(self.differentiable_field(leaf), [leaf])
+
+    def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
+        steps = torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(x)
+        return self._map(lambda block, x, g, step: block.prox(x, g, step, euclidean=euclidean), x, g, steps)
+
+    def project(self, z: Tensor) -> Tensor:
+        return self._map(Block.project, z)
 
     def divergences(self, z: Tensor, x: Tensor) -> Tensor:
-        return self.flat(self.block.set._divergence(self.shaped(z), self.shaped(x)))
+        return self._map(Block.divergences, z, x)
 
-    def error(self, x: Tensor, g: Tensor) -> Tensor:
-        return self.flat(self.block.residual(self.shaped(x), self.shaped(g))).norm(dim=1, keepdim=True)
+    def error(self, x: Tensor, g: Tensor) -> Numbers:
+        if self.scales is None:
+            error = self._map(Block.residual, x, g).norm(dim=1)
+        else:
+            distance = self.distance(x, g, self.scales)
+            error = torch.where(distance == 0, 0, distance / (x * self.scales.units).norm(dim=1))
+        return host(error + 0 * g.sum(1))
 
-    def newton_point(self, x: Tensor, step: Tensor, wanted: Tensor, damped: bool) -> Tensor:
-        """For the ``wanted`` rows, Newton's attempt on the field linearized at ``x``. It may be a bad one.
+    def distance(self, z: Tensor, g: Tensor, scales: Scales) -> Tensor:
+        return distances(z, self.prox(z, g, scales.steps, euclidean=True), scales, self.eps)
 
-        Plain steps are quickest. ``damped`` ones survive the singular systems of a wrongly guessed support.
-        """
-        with torch.enable_grad():
-            start = x.clone().requires_grad_()
-            g = self.differentiable_field(start)
-            slope = jacobian(g, [start])
-        g, identity = g.detach(), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        forward_step, x, start = identity - step[..., None] * slope, x.clone(), x
-        steps = _DAMPED_STEPS if damped else _PLAIN_STEPS
-        for attempt in range(steps + 1):
-            with torch.enable_grad():
-                z = (x - step * (g + ((x - start)[:, None] @ slope.mT)[:, 0])).requires_grad_()
-                image = self.prox(z, torch.zeros_like(z), step, euclidean=True)
-            miss = x - image.detach()
-            rows = (wanted[:, 0] & (miss.norm(dim=1) > 64 * self.eps * z.norm(dim=1))).nonzero()[:, 0]
-            if attempt == steps or not len(rows):
-                break
-            if self.block.set._separable:
-                chained = torch.autograd.grad(image, z, torch.ones_like(z))[0][rows, :, None] * forward_step[rows]
-            else:
-                chained = jacobian(image, [z])[rows] @ forward_step[rows]
-            damping = 10 * damped * (miss.norm(dim=1) / x.norm(dim=1).clamp(min=1))[rows, None, None]
-            x[rows] -= torch.linalg.solve_ex((1 + damping) * identity - chained, miss[rows]).result.nan_to_num(0, 0, 0)
-        return image.detach()
+    def local_scales(self, z: Tensor, g: Tensor, pullback: Pullback | None = None) -> Scales:
+        """The scales at ``z``, from autograd, or else from finite differences towards points of the domain."""
+        derivative, size = pullback or self.pullback(z), z[:, : self.n].abs().amax(1, keepdim=True)
+        size = torch.where(size > 0, size, 1)
+
+        def respond(direction: Tensor) -> Tensor:
+            direction = torch.nn.functional.pad(direction, (0, z.shape[1] - self.n))
+            if derivative.output.requires_grad:
+                try:
+                    return derivative(direction)
+                except RuntimeError:  # an operation with no derivative, which the forward pass does not need
+                    pass
+            reach = size / direction.abs().amax(1, keepdim=True)
+            nudge = self.eps ** (1 / 3)
+            return (self.field(z.lerp(self.project(z + reach * direction), nudge)) - g) / (nudge * reach)
+
+        def pool(values: Tensor) -> Tensor:
+            # Weighted by the point, since a logarithm has a huge slope at entries that hardly matter.
+            block, shape = self.parts[0]
+            weights = (z[:, : self.n].abs() / size + self.eps**4).reshape(shape)
+            if block.separable:
+                return values
+            if block.dim is None:  # a custom set may tie all entries of a row
+                weights = self._flat(weights)
+                return ((weights * values).sum(1, keepdim=True) / weights.sum(1, keepdim=True)).expand_as(values)
+            return self._flat((block.pool(weights * values.reshape(shape)) / block.pool(weights)).expand(shape))
+
+        return measure_scales(respond, pool, z, g, self.n)

@@ -5,28 +5,31 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+_LEAST_RIDGE = 1e-13  # added to the normalised Gram matrix, whose columns become dependent as the points converge
+
 
 class Window:
-    """The last ``size`` of every ``every``-th point, each with its field and residual, for a batch of problems."""
+    """The last ``size`` changes in a point, its field and its residual. Points are ``(n,)`` or ``(rows, n)``."""
 
     def __init__(self, x: Tensor, size: int, every: int) -> None:
         self.every, self.count = every, 0
-        self._rows = x.new_zeros((3, len(x), size, x.shape[1]))
+        self._changes = x.new_empty((3, *x.shape[:-1], size, x.shape[-1]))
+        self._slots = [changes.unbind(-2) for changes in self._changes]
+        self._newest: tuple[Tensor, ...] = ()
+        self._ridge = max(_LEAST_RIDGE, 16 * torch.finfo(x.dtype).eps)
 
     def add(self, x: Tensor, g: Tensor, residual: Tensor) -> None:
-        for rows, values in zip(self._rows, (x, g, residual)):
-            rows[:, self.count % rows.shape[1]] = values
-        self.count += 1
+        if self._newest:
+            for slots, new, old in zip(self._slots, (x, g, residual), self._newest):
+                torch.sub(new, old, out=slots[self.count % len(slots)])
+            self.count += 1
+        self._newest = x, g, residual
 
     def extrapolate(self) -> tuple[Tensor, Tensor]:
         """The affine combination of the points whose residuals cancel best, and the same one of their fields."""
-        newest = self._rows[:, :, (self.count - 1) % self._rows.shape[2], None]
-        differences = self._rows[2, :, : self.count] - newest[2]
-        gram = differences @ differences.mT
-        lengths = gram.diagonal(dim1=1, dim2=2).sqrt()[..., None]
-        lengths = torch.where(lengths > 0, lengths, 1)
-        gram /= lengths * lengths.mT
-        gram.diagonal(dim1=1, dim2=2).add_(max(1e-13, 16 * torch.finfo(gram.dtype).eps))
-        weights = torch.linalg.solve_ex(gram, (newest[2] @ differences.mT).mT / lengths).result / lengths
-        x, g = (newest[:2] - weights.nan_to_num(0, 0, 0).mT @ (self._rows[:2, :, : self.count] - newest[:2])).squeeze(2)
-        return x, g
+        (x, g, residual), (moves, fields, residuals) = self._newest, self._changes[..., : self.count, :]
+        gram = residuals @ residuals.mT
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        diagonal.mul_(1 + self._ridge).add_(diagonal == 0)
+        weights = torch.linalg.solve_ex(gram, residuals @ residual.unsqueeze(-1)).result.nan_to_num_(0, 0, 0).mT
+        return x - (weights @ moves).squeeze(-2), g - (weights @ fields).squeeze(-2)

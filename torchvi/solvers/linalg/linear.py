@@ -9,34 +9,43 @@ from torch import Tensor
 
 from .probe import probe
 
-_KRYLOV_SIZE = 200
-_KRYLOV_ENTRIES = 2**25
+_KRYLOV_SIZE, _KRYLOV_ENTRIES = 200, 2**25  # the most basis vectors, and entries in all, before a restart
 _MAX_PRODUCTS = 10_000
+_SINGULAR = 0.7  # a matrix whose inverse magnifies by eps to minus this power leaves too few good digits
+_ATTAINABLE = 0.67  # GMRES aims at eps to this power, which it reaches up to condition numbers of about eps^(-1/3)
+_CONSISTENT = 1e-5  # a least-squares residual below this share, or below sqrt(eps), counts as zero
+_PROGRESS = 0.999  # a restart has to shrink the residual by this factor
 
 
-def solve_direct(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
-    """The solutions of ``matrix @ u = rhs`` for ``(rows, n, n)`` and ``(rows, n)``, and which rows are singular.
+def solve_direct(matrix: Tensor, rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """The solutions of ``matrix @ u = rhs`` for ``(rows, width, width)`` and ``(rows, width)``, and which to distrust.
 
-    A singular row gets its least-squares solution.
+    A singular row gets its least-squares solution. It is trusted if that is exact for ``rhs``, and for any right-hand
+    side that is zero beyond its first ``n`` entries. The matrices have to be of order 1.
     """
-    limit = torch.finfo(rhs.dtype).eps ** 0.75
-    random = probe(rhs)
+    eps, random = torch.finfo(rhs.dtype).eps, probe(rhs)
     both = torch.linalg.solve_ex(matrix, torch.stack([rhs, random], -1)).result
-    # Solving for a random vector as well estimates the norm of the inverse. The matrices are of order 1.
-    singular = ~(limit * both[..., 1].norm(dim=1) <= random.norm(dim=1))
-    solution = both[..., 0]
+    # Solving for a random vector as well estimates the norm of the inverse.
+    singular = ~(eps**_SINGULAR * both[..., 1].norm(dim=1) <= random.norm(dim=1))
+    solution, distrusted = both[..., 0], singular.clone()
     if singular.any():
-        inverse = torch.linalg.pinv(matrix[singular].nan_to_num(0, 0, 0), atol=10 * limit)
-        solution[singular] = (inverse @ rhs[singular, :, None])[..., 0]
-    return solution, singular
+        matrices, sides = matrix[singular].nan_to_num(0, 0, 0), torch.stack([rhs, _leading(random, n)], -1)[singular]
+        fitted = torch.linalg.pinv(matrices, atol=10 * eps**_SINGULAR) @ sides
+        misses = (matrices @ fitted - sides).norm(dim=1) > max(_CONSISTENT, eps**0.5) * sides.norm(dim=1)
+        solution[singular], distrusted[singular] = fitted[..., 0], misses.any(1) | (n == rhs.shape[1])
+    return solution, distrusted
 
 
-def solve_matrix_free(apply: Callable[[Tensor], Tensor], rhs: Tensor) -> tuple[Tensor, Tensor]:
-    """As ``solve_direct``, from products alone. Rows that were not solved count as singular."""
-    eps = torch.finfo(rhs.dtype).eps
-    solution, failed = _gmres(apply, rhs, eps**0.67)
+def solve_matrix_free(apply: Callable[[Tensor], Tensor], rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """As ``solve_direct``, from products alone."""
+    eps, random = torch.finfo(rhs.dtype).eps, _leading(probe(rhs), n)
+    solution, failed = _gmres(apply, rhs, eps**_ATTAINABLE)
     # A singular system can still be consistent with one right-hand side, but not with a random one.
-    return solution, failed | _gmres(apply, probe(rhs), max(1e-5, eps**0.5))[1]
+    return solution, failed | _gmres(apply, random, max(_CONSISTENT, eps**0.5))[1]
+
+
+def _leading(vectors: Tensor, n: int) -> Tensor:
+    return vectors * (torch.arange(vectors.shape[1], device=vectors.device) < n)
 
 
 def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
@@ -49,7 +58,7 @@ def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[
             break
         trial = solution + _cycle(apply, residual, size, target)
         new = rhs - apply(trial)
-        better = (new.norm(dim=1) < 0.999 * error) & (error > target)
+        better = (new.norm(dim=1) < _PROGRESS * error) & (error > target)
         if not better.any():
             break
         solution, residual = torch.where(better[:, None], trial, solution), torch.where(better[:, None], new, residual)
@@ -74,7 +83,7 @@ def _cycle(apply: Callable[[Tensor], Tensor], residual: Tensor, size: int, targe
         basis[:, k] = torch.where(length[:, None] > 10 * eps, w / length[:, None], 0)
         if k == size or (k >= 8 and k & (k - 1) == 0):
             small = hessenberg[:, : k + 1, :k].nan_to_num(0, 0, 0)
-            weights = torch.linalg.pinv(small, atol=eps**0.75) @ start[:, : k + 1]
+            weights = torch.linalg.pinv(small, atol=eps**_SINGULAR) @ start[:, : k + 1]
             if k == size or ((small @ weights - start[:, : k + 1]).norm(dim=(1, 2)) <= target / 2).all():
                 break
     return (weights.mT @ basis[:, :k])[:, 0]

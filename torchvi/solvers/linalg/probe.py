@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 
-def probe(like: Tensor) -> Tensor:
-    """A standard normal tensor shaped like ``like``, the same at every call."""
-    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu").to(
-        like
-    )
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """A standard normal tensor shaped like ``like``, the same at every call with one ``seed``."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from torch import Tensor
@@ -13,16 +14,23 @@ from ..driver.problem import Problem
 from .path import Path, Steps
 from .stabilizers import Entropy, Stabilizer
 
-_MAX_DECADES = 40
+_ROUNDING = 30.0  # rounding moves the path by up to this many times eps over the relative weight
+_LEAST_WEIGHT = 1e4  # times eps: below it, rounding would move the path by more than the accuracy promised
+_ACCURACY = 1e-4  # of a selection in float64, relative to the solution's norm
+
+
+def accuracy(eps: float) -> float:
+    return max(_ACCURACY, 30 * eps**0.5)
 
 
 class Selection(Planned):
     """Follows the path until it stops moving. It reports no error: an ordinary method then finishes from there."""
 
     shortfall = "selection"
+    name, tol = "newton", 0.0
 
     def __init__(self, problem: Problem, select: str) -> None:
-        self.problem, self.settled = problem, False
+        self.problem, self._settled = problem, False
         self._kind = Entropy if select == "max_entropy" else Stabilizer
         self._kind(problem.space)  # refuses an unfit domain before anything moves
         self._x = problem.space.read()
@@ -31,10 +39,15 @@ class Selection(Planned):
     def best(self) -> Tensor:
         return self._x
 
+    def vouches_for(self, x: Tensor) -> bool:
+        """Whether the path settled, and ``x`` is still at its end."""
+        moved = float((x - self._x).norm())
+        return self._settled and moved <= 10 * accuracy(self.problem.space.eps) * float(self._x.norm())
+
     def _plan(self) -> Iterator[None]:
-        problem, game = self.problem, self.problem.game
-        if game is None:
-            self.settled = yield from self._follow(problem, [self._x])
+        problem, game = self.problem, self.problem.view.core
+        if not isinstance(game, MatrixGame):
+            self._settled = yield from self._follow(problem, [self._x])
             return
         *_, m, n = game.payoff.shape
         rows, columns = (part.view(-1, part.shape[-1]) for part in problem.space.split(self._x))
@@ -43,20 +56,21 @@ class Selection(Planned):
             single = Problem(MatrixGame(precise(payoff)))  # one at a time, and in float64 whatever the dtype
             settled &= yield from self._follow(single, [rows[i], columns[i]])
             problem.evaluations += single.evaluations
-        self.settled = settled
+        self._settled = settled
 
     def _follow(self, problem: Problem, outputs: list[Tensor]) -> Steps:
-        """Divide the weight by 10 until the path moves by no more than rounding, amplified by 1 / weight, explains."""
-        path = Path(problem, self._kind(problem.space))
-        eps, alpha, change = problem.space.eps, path.scale, float("inf")
-        for _ in range(_MAX_DECADES):
-            previous = path.x
-            if not (yield from path.go_to(alpha)):
-                break
-            change, weight = float((path.x - previous).abs().max()) / path.size, alpha / path.scale
+        """Shrink the weight until the path moves by no more than rounding explains, and write its end to ``outputs``."""
+        path, eps = Path(problem, self._kind(problem.space)), problem.space.eps
+        previous, change, weight = path.x, math.inf, 1.0
+        unit = path.scale * path.size**self._kind.degree
+
+        def has_settled() -> bool:
+            nonlocal previous, change, weight
+            previous, change, weight = path.x, float((path.x - previous).norm()) / path.size, path.alpha / unit
             for output, part in zip(outputs, path.x.split([len(output) for output in outputs])):
                 output.copy_(part)
-            if (weight <= eps**0.5 and change <= 30 * eps / weight) or weight <= 1e4 * eps:
-                break
-            alpha /= 10
-        return path.alpha <= max(1e-3, 100 * eps**0.5) * path.scale and change <= max(1e-3, 100 * eps**0.5)
+            return weight <= eps**0.5 and change <= _ROUNDING * eps / weight
+
+        yield from path.descend(unit, min(_LEAST_WEIGHT * eps, eps**0.5) * unit, has_settled)
+        # The path nears its end in proportion to the weight, so a ninth of the last change is still to come.
+        return weight <= 10 * accuracy(eps) and change <= 9 * accuracy(eps)

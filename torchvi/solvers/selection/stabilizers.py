@@ -1,84 +1,86 @@
-"""The functions h that select a solution, with the equations that Newton's method solves for each.
-
-The unknown z of the equations is unconstrained, and ``point`` maps it into the domain, so that the field is never
-evaluated outside.
-"""
+"""The functions h that select a solution, each with the equations of the problem whose field is g + weight * h'."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..._inputs import like
 from ...domains import Simplex
-from ...domains.block import Block
 from ...domains.product import Product
+from ...domains.softmax import Softmax
+from ..driver.rows import OneRow
+from ..general.newton import Equations, NormalMap
+from ..linalg.jacobian import jacobian
 
 
 class Stabilizer:
-    """h = |x - centre|^2 / 2, with Robinson's normal map: g(x) + a h'(x) + (z - x) / step = 0, for x = prox(z)."""
+    """h = |x - centre|^2 / 2. ``space`` has the geometry that suits h."""
 
     degree = 0  # a weight comparable to the field is its slope times the point's size to this power
 
     def __init__(self, space: Product, centre: Tensor | float = 0.0) -> None:
-        self.space, self.centre = space, centre
+        self.space, self._centre = space, centre
 
-    def interior(self, x: Tensor) -> Tensor:
-        """A start at which h is differentiable."""
-        return x
+    def minimum(self, like: Tensor) -> Tensor:
+        """The point of the domain where h is least, at which the path begins."""
+        return self.space.project(torch.zeros_like(like) + self._centre)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return x - self.centre
+        return x - self._centre
 
-    def lift(self, x: Tensor, g: Tensor, alpha: float, step: float) -> Tensor:
-        """A first guess at z, from a point ``x`` near the path."""
-        return x - min(step, 1 / alpha) * (g + alpha * self.gradient(x))
-
-    def point(self, z: Tensor, step: float) -> Tensor:
-        return self.space.prox(z, torch.zeros_like(z), step, euclidean=True)
-
-    def equations(self, z: Tensor, x: Tensor, g: Tensor, alpha: float, step: float) -> Tensor:
-        return g + alpha * self.gradient(x) + (z - x) / step
+    def equations(self, rows: OneRow, weight: float, step: float) -> Equations:
+        return NormalMap(rows, step, weight, self._centre)
 
 
 class Entropy(Stabilizer):
-    """h = sum of x log x. With x = total * softmax(z), g(x) + a z is constant on each simplex, and logsumexp(z) = 0."""
+    """h = sum of x log x, on simplices."""
 
     degree = 1
 
     def __init__(self, space: Product) -> None:
-        blocks = []
+        self._charts = []
         for block in space.blocks:
-            if not isinstance(simplex := block.set, Simplex):
+            if not isinstance(block.set, Simplex):
                 raise ValueError(
                     f"select='max_entropy' needs every variable on a Simplex, but one is on "
                     f"{block.domain or 'Reals()'}. Use select='min_norm'."
                 )
-            blocks.append(Block(Simplex(simplex.total, simplex.mask, simplex.dim, "entropy"), block.regularizer))
-        super().__init__(Product(space.variables, blocks))
+            self._charts.append(Softmax(block.set, block))
+        super().__init__(Product(space.variables, [chart.block for chart in self._charts]))
 
-    def interior(self, x: Tensor) -> Tensor:
-        return self.point(torch.zeros_like(x), 1.0)
+    def map(self, fn: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        """``fn`` of each variable's chart and its parts of ``vectors``."""
+        parts = zip(self._charts, *(self.space.split(vector.reshape(-1)) for vector in vectors))
+        return self.space.flatten(fn(*arguments) for arguments in parts).view(vectors[0].shape)
+
+    def minimum(self, like: Tensor) -> Tensor:
+        return self.map(Softmax.point, torch.zeros_like(like))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.space._map(lambda b, x: b.set._floored(x).log(), x)
+        return self.map(Softmax.logits, x)
 
-    def lift(self, x: Tensor, g: Tensor, alpha: float, step: float) -> Tensor:
-        return self.space._map(lambda b, x: b.set._masked((b.set._floored(x) / like(b.set.total, x)).log(), 0.0), x)
+    def equations(self, rows: OneRow, weight: float, step: float) -> Equations:
+        return _InLogits(self, weight, step)
 
-    def point(self, z: Tensor, step: float) -> Tensor:
-        return self.space._map(lambda b, z: like(b.set.total, z) * b.set._masked(z, -math.inf).softmax(b.set.dim), z)
 
-    def equations(self, z: Tensor, x: Tensor, g: Tensor, alpha: float, step: float) -> Tensor:
-        def of_block(block: Any, z: Tensor, g: Tensor) -> Tensor:
-            simplex, dim = block.set, block.set.dim
-            allowed = simplex._masked(torch.ones_like(z), 0.0)
-            costs = allowed * (simplex._costs(g, block.regularizer) + alpha * z)
-            mean = costs.sum(dim, keepdim=True) / allowed.sum(dim, keepdim=True)
-            gauge = simplex._masked(z, -math.inf).logsumexp(dim, keepdim=True)
-            return torch.where(allowed > 0, costs - mean + gauge / step, z)
+class _InLogits:
+    def __init__(self, entropy: Entropy, weight: float, step: float) -> None:
+        self._entropy, self.weight, self._step = entropy, weight, step
 
-        return self.space._map(of_block, z, g)
+    def lift(self, x: Tensor, g: Tensor) -> Tensor:
+        return self._entropy.gradient(x)
+
+    def point(self, z: Tensor) -> Tensor:
+        return self._entropy.map(Softmax.point, z)
+
+    def values(self, z: Tensor, x: Tensor, g: Tensor) -> Tensor:
+        return self._entropy.map(lambda chart, z, g: chart.equations(z, g, self.weight, 1 / self._step), z, g)
+
+    def matrix(self, z: Tensor, g: Tensor, slope: Tensor, chosen: Tensor) -> Tensor:
+        with torch.enable_grad():
+            z, g = z.detach().requires_grad_(), g.detach().requires_grad_()
+            x = self.point(z)
+            by_z, by_g = jacobian(self.values(z, x, g), [z, g]).chunk(2, 2)
+            return by_z + by_g @ slope @ jacobian(x, [z])

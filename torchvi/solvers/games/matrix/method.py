@@ -28,10 +28,11 @@ class MatrixMethod(Planned):
     Neither is trusted: a point is kept only if its gap, in float64 and as the variables can hold it, is the least yet.
     """
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        assert problem.game is not None
+    name = "interior-point"
+
+    def __init__(self, problem: Problem, payoff: Tensor, tol: float) -> None:
         self.problem, self.tol = problem, tol
-        payoff = precise(problem.game.payoff.detach())
+        payoff = precise(payoff.detach())
         *_, self.m, self.n = payoff.shape
         if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
             payoff = payoff.to_dense()
@@ -107,6 +108,7 @@ class MatrixMethod(Planned):
 
     def _first_order(self, game: Tensor, budget: float) -> Iterator[None]:
         """In float32 while that makes progress, then in float64."""
+        self.name = "halpern"
         games, scale, steps = game[None], float(self.scale[game]), 0
         for dtype in dict.fromkeys((torch.float32, self.payoff.dtype)):
             matrix = self._normalized(games).to(dtype)
@@ -133,6 +135,7 @@ class MatrixMethod(Planned):
                 return
 
     def _interior(self, games: Tensor) -> Iterator[None]:
+        self.name = "interior-point" if len(games) else self.name
         flip = self.m > self.n  # the cost is cubic in the number of rows
         matrix = self._normalized(games)
         method = InteriorPoint((-matrix.mT).contiguous() if flip else matrix)

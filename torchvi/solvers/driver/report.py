@@ -1,0 +1,80 @@
+"""What a run shows of itself: its history, TensorBoard curves and a progress bar."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+from ..._sharding import is_rank_zero
+from ...monitor import Monitor, loss_values, record
+from .budget import Budget
+from .method import Method
+from .problem import Problem
+
+_HISTORY = 256  # the most entries kept; beyond that, every other one is dropped
+_BAR_DELAY = 2.0  # seconds
+
+
+class Reporter:
+    """Call it after each step, and ``close`` it at the end."""
+
+    def __init__(self, problem: Problem, budget: Budget, monitor: Monitor | None, progress: bool | None) -> None:
+        if not isinstance(monitor, Monitor | None):
+            raise TypeError(f"monitor is {monitor!r}. Pass torchvi.Monitor(log_dir).")
+        self._problem, self._budget, self._monitor = problem, budget, monitor
+        self._history: list[tuple[int, float]] = []
+        self._stride = 1
+        self._bar: Any = None
+        self._bar_after = 0.0 if progress else _BAR_DELAY if progress is None and _is_watched() else math.inf
+
+    def __call__(self, method: Method) -> None:
+        steps, history = self._budget.steps, self._history
+        if self._monitor is not None and steps % self._monitor.every == 0:
+            method.measure()
+            if not method.best_error <= method.tol:  # the last record waits for the verdict
+                self.write(method, method.best_error, method.latest())
+        if steps % self._stride == 0 and method.best_error < math.inf and not (history and history[-1][0] == steps):
+            history.append((steps, method.best_error))
+            if len(history) > _HISTORY:
+                self._history, self._stride = history[::2], 2 * self._stride
+        if self._bar is None and self._bar_after < math.inf and self._budget.seconds_used() >= self._bar_after:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc="solve", unit=" steps", initial=steps, total=self._budget.max_steps, leave=False)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}", False)
+            self._bar.update(steps - self._bar.n)
+
+    def history(self, error: float) -> list[tuple[int, float]]:
+        """(step, least error) pairs, which end with the final ``error``."""
+        steps = self._budget.steps
+        return [entry for entry in self._history if entry[0] < steps] + [(steps, error)]
+
+    def write(self, method: Method, error: float, x: Any) -> None:
+        """Record the curves at the point ``x``. The method's last evaluation may have been at one that it rejected."""
+        if self._monitor is None:
+            return
+        problem, view = self._problem, self._problem.view
+        values = {f"error/{problem.criterion}": error} if error < math.inf else {}
+        with view.left_as_it_is():
+            field = iter(problem.space.split(view.field(x, exact=True)))
+        for slot in view.players():
+            values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
+        stats = method.stats() | {"evaluations": problem.evaluations}
+        record(self._monitor, self._budget.steps, values | loss_values(view.losses()), stats)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+        if self._monitor is not None:
+            self._monitor.flush()
+
+
+def _is_watched() -> bool:
+    """Whether a person is looking at standard error, in a terminal or a notebook."""
+    if not is_rank_zero():
+        return False
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

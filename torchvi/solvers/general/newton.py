@@ -1,0 +1,145 @@
+"""Semismooth Newton's method, for one problem or a batch, with dense Jacobians."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..driver.rows import Rows
+from ..linalg.jacobian import jacobian
+
+_MODEL_ERROR = 0.01  # a Jacobian is kept while it predicts the field's change to within this share
+
+
+class Equations(Protocol):
+    """A problem as F(z) = 0 in an unconstrained z. ``point`` maps z into the domain, where the field is defined."""
+
+    weight: float  # of the strongly monotone term that is added to the field
+
+    def lift(self, x: Tensor, g: Tensor) -> Tensor:
+        """A first guess at z, from a point ``x`` near the solution and its field."""
+
+    def point(self, z: Tensor) -> Tensor: ...
+
+    def values(self, z: Tensor, x: Tensor, g: Tensor) -> Tensor: ...
+
+    def matrix(self, z: Tensor, g: Tensor, slope: Tensor, chosen: Tensor) -> Tensor:
+        """The derivative of F for the ``chosen`` rows, where ``slope`` is the field's for those rows."""
+
+
+class NormalMap:
+    """Robinson's equations g(x) + weight (x - centre) + (z - x) / step = 0, for x = prox(z).
+
+    ``damping`` times the relative residual is added to the derivative. That slows convergence, but survives the
+    singular systems of a wrongly guessed support.
+    """
+
+    def __init__(
+        self, rows: Rows, step: float | Tensor, weight: float = 0.0, centre: Tensor | float = 0.0, damping: float = 0.0
+    ) -> None:
+        self.rows, self.step, self.weight, self.centre, self.damping = rows, step, weight, centre, damping
+
+    def lift(self, x: Tensor, g: Tensor) -> Tensor:
+        return x - self.step / (1 + self.step * self.weight) * (g + self.weight * (x - self.centre))
+
+    def point(self, z: Tensor) -> Tensor:
+        return self.rows.prox(z, torch.zeros_like(z), self.step, euclidean=True)
+
+    def values(self, z: Tensor, x: Tensor, g: Tensor) -> Tensor:
+        return g + self.weight * (x - self.centre) + (z - x) / self.step
+
+    def matrix(self, z: Tensor, g: Tensor, slope: Tensor, chosen: Tensor) -> Tensor:
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            x = self.point(z)
+            if self.rows.separable:
+                passes = torch.autograd.grad(x, z, torch.ones_like(z))[0][chosen]
+            else:
+                passes = jacobian(x, [z], vectorize=True)[chosen]
+        z, x = z.detach(), x.detach()
+        inverse_step = (torch.ones_like(z) / self.step)[chosen]
+        if self.rows.separable:
+            matrix, diagonal = slope * passes[:, None], inverse_step + (self.weight - inverse_step) * passes
+        else:
+            matrix, diagonal = slope @ passes + (self.weight - inverse_step[..., None]) * passes, inverse_step
+        if self.damping:
+            miss = (self.step * self.values(z, x, g)).norm(dim=1) / torch.maximum(x.norm(dim=1), z.norm(dim=1) / 10)
+            diagonal = diagonal + self.damping * miss.nan_to_num(0)[chosen, None] * inverse_step
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
+        return matrix
+
+
+class Iterate(NamedTuple):
+    z: Tensor
+    x: Tensor
+    g: Tensor
+    values: Tensor
+
+
+class Newton:
+    """Solves one set of equations after another, and keeps the field's Jacobian for as long as that stays right.
+
+    Steps are taken in full: in a badly conditioned problem a good one often raises the residual at first.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._slope: Tensor | None = None
+
+    def solve(
+        self,
+        equations: Equations,
+        z: Tensor,
+        is_done: Callable[[Iterate, Tensor], Tensor],
+        steps: int,
+        noise: float = 0,
+    ) -> Generator[None, None, tuple[Iterate, bool]]:
+        """Yield after each step. Return the last iterate, and whether all rows are done.
+
+        ``is_done`` also gets the norms of the previous values, and ``noise`` is the size of an oracle's error.
+        """
+        at, last = self._evaluate(equations, z), z.new_full((len(z),), math.inf)
+        for taken in range(steps + 1):
+            done, error = is_done(at, last), at.values.norm(dim=1)
+            chosen = (~done & error.isfinite()).nonzero()[:, 0]
+            if taken == steps or not len(chosen) or (direction := self._direction(equations, at, chosen)) is None:
+                break
+            new = self._evaluate(equations, at.z.index_add(0, chosen, direction, alpha=-1))
+            self._check_slope(at, new, equations.weight, noise)
+            at, last = new, error
+            yield
+        if not done.all():
+            self._slope = None
+        return at, bool(done.all())
+
+    def _evaluate(self, equations: Equations, z: Tensor) -> Iterate:
+        x = equations.point(z)
+        g = self._rows.field(x)
+        return Iterate(z, x, g, equations.values(z, x, g))
+
+    def _direction(self, equations: Equations, at: Iterate, chosen: Tensor) -> Tensor | None:
+        """Newton's step, or ``None`` if the field or the projection cannot be differentiated, or no row has one."""
+        try:
+            if self._slope is None:
+                self._slope = self._rows.pullback(at.x).rows_of_jacobian().contiguous()
+            slope = self._slope if len(chosen) == len(at.z) else self._slope[chosen]
+            matrix = equations.matrix(at.z, at.g, slope, chosen)
+        except RuntimeError:
+            return None
+        direction = torch.linalg.solve_ex(matrix, at.values[chosen]).result
+        usable = direction.isfinite().all(1, keepdim=True)
+        return torch.where(usable, direction, 0) if usable.any() else None
+
+    def _check_slope(self, old: Iterate, new: Iterate, weight: float, noise: float) -> None:
+        assert self._slope is not None
+        move = new.x - old.x
+        predicted = (move[:, None] @ self._slope.mT)[:, 0]
+        # Under a small weight the steps are along directions in which only that weight acts, so it sets the accuracy.
+        allowed = _MODEL_ERROR * (weight * move if weight else predicted).norm(dim=1) + noise
+        rounding = self._slope.flatten(1).norm(dim=1) * (old.x.norm(dim=1) + new.x.norm(dim=1)) + old.g.norm(dim=1)
+        if not ((new.g - old.g - predicted).norm(dim=1) <= allowed + 16 * self._rows.eps * rounding).all():
+            self._slope = None

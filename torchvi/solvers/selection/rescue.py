@@ -1,0 +1,36 @@
+"""The path as an aid for small problems that mirror-prox finds slow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from torch import Tensor
+
+from ..driver.problem import Problem
+from ..general.default import Aid, Progress
+from .path import Path
+from .stabilizers import Stabilizer
+
+_LARGEST = 300  # unknowns: each step factors a dense matrix, and there may be hundreds of steps
+_MAX_STEPS = 400
+_PRICE = 1000  # in steps of mirror-prox
+
+
+def newton_aids(problem: Problem, tol: float) -> list[Aid]:
+    """Newton's method along the path from the best point to the nearest solution, whatever the scaling."""
+
+    def run(best: Callable[[], Tensor]) -> Iterator[Progress]:
+        yield Progress(_PRICE)
+        problem.space.write(best())
+        path, found = Path(problem, Stabilizer(problem.space, best()), tol / 10, newton_only=True), []
+
+        def offer() -> bool:
+            found.append(Progress(0, path.x, problem.error(path.x)))
+            return False
+
+        for _ in islice(path.descend(path.scale, problem.space.eps * path.scale, offer), _MAX_STEPS):
+            yield found.pop() if found else Progress()
+        yield from found
+
+    return [Aid("newton", run)] if sum(x.numel() for x in problem.space.variables) <= _LARGEST else []
