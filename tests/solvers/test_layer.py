@@ -118,3 +118,51 @@ def test_bad_input():
         vi.EquilibriumLayer(torch.sum)(randn(2, 3))
     with pytest.raises(ValueError, match="dim 0"):
         vi.EquilibriumLayer(torch.clone, vi.Simplex(dim=0))(randn(2, 3))
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-20, 0.5])
+@pytest.mark.parametrize("kind", [vi.L1, vi.Hinge])
+def test_a_weight_of_zero_does_not_hide_the_gradient(kind, weight):
+    b, weight = tensor([2.0]).requires_grad_(), tensor([weight]).requires_grad_()
+    x = vi.EquilibriumLayer(torch.sub, regularizer=kind(weight))([0.0], b)
+    assert [g.item() for g in torch.autograd.grad(x, (b, weight))] == pytest.approx([1, -1])
+
+
+@pytest.mark.parametrize("target", [0.0, 1.0, 2.0])
+def test_a_pinned_box_follows_its_bound(target):
+    bound, b = tensor([1.0]).requires_grad_(), tensor([target]).requires_grad_()
+    x = vi.EquilibriumLayer(torch.sub, vi.Box(bound, bound))([0.0], b)
+    assert [g.item() for g in torch.autograd.grad(x, (bound, b))] == [1, 0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
+def test_the_default_accuracy_ignores_the_start_and_the_scale(dtype, scale):
+    b = torch.full((3, 1), 2.0, dtype=dtype, requires_grad=True)
+    x = vi.EquilibriumLayer(lambda x, b: scale * (x.exp() - b))(torch.tensor([[15], [0], [-8]], dtype=dtype), b)
+    torch.testing.assert_close((x, torch.autograd.grad(x.sum(), b)[0]), (b.log(), 1 / b))
+
+
+@pytest.mark.parametrize("field", [torch.sinh, lambda x: x.exp() - 1, lambda x: (x + 1) - 1 - 1e-9])
+def test_a_solution_at_or_near_zero(field):
+    assert vi.EquilibriumLayer(field)(randn(2, 3)).abs().max() < 2e-9
+
+
+def test_second_derivatives_are_refused():
+    a = tensor([2.0]).requires_grad_()
+    (first,) = torch.autograd.grad(vi.EquilibriumLayer(lambda x, a: a**2 * x - 1)([0.0], a), a, create_graph=True)
+    assert first.item() == pytest.approx(-0.25)
+    with pytest.raises(RuntimeError, match="only once"):
+        torch.autograd.grad(first, a)
+
+
+@pytest.mark.parametrize("rest", [0, 1])
+def test_a_jacobian_that_autograd_cannot_see_is_caught(rest):
+    def field(x, b, graph):
+        return torch.autograd.grad((x - b).square().sum(), x, create_graph=graph)[0] + (x if rest else 0)
+
+    b = randn(2, 3).requires_grad_()
+    with pytest.warns(vi.ConvergenceWarning, match="create_graph"):
+        vi.EquilibriumLayer(field)(0 * b, b, False)
+    vi.EquilibriumLayer(field)(0 * b, b, True).sum().backward()
+    torch.testing.assert_close(b.grad, torch.full_like(b, 2 / (2 + rest)))

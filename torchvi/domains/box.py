@@ -34,7 +34,11 @@ class Box(Geometry):
         return self.low, self.high
 
     def _project(self, x: Tensor) -> Tensor:
-        return x.clamp(*self._bounds(x))
+        low, high = self._bounds(x)
+        if torch.is_grad_enabled() and any(getattr(value, "requires_grad", False) for value in (x, low, high)):
+            # clamp's gradient is wrong where the bounds coincide. At a bound, the point counts as held by it.
+            return torch.where(x <= low, low, torch.where(x >= high, high, x))
+        return x.clamp(low, high)
 
     def _accepts(self, regularizer: Regularizer) -> bool:
         return True
