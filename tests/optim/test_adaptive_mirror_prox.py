@@ -229,3 +229,24 @@ def test_noise_that_drives_l_away_is_named_once(modelled, cure):
     with pytest.warns(vi.ConvergenceWarning, match=cure) as caught:
         run(AdaptiveMirrorProx(op), op, 200)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("change", ["replace", "assign", "write", "there and back"])
+def test_error_bound_notices_a_changed_domain(change):
+    x, box = torch.zeros(1, requires_grad=True), vi.Box(-1, torch.ones(1))
+    optimizer = AdaptiveMirrorProx([x], domain=box)
+
+    def step():
+        optimizer.step(lambda: setattr(x, "grad", x.detach() - 5))
+
+    step(), step()
+    assert optimizer.error_bound() < math.inf
+    if change == "replace":
+        optimizer.param_groups[0]["domain"] = vi.Box(-10, 10)
+    elif change == "assign":
+        box.low = -10.0
+    else:
+        box.high.fill_(10)
+    if change == "there and back":
+        step(), box.high.fill_(1), step()
+    assert optimizer.error_bound() == math.inf

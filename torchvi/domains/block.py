@@ -54,17 +54,21 @@ class Block:
         """The dimension along which a built-in set ties entries together."""
         return getattr(self.set, "dim", None)
 
-    def describe(self) -> dict[str, Any]:
-        """A record of the domain and the regularizer, for checkpoints."""
-        return {name: term and term._describe() for name, term in self._terms().items()}
+    def describe(self, fully: bool = False) -> dict[str, Any]:
+        """A record of the domain and the regularizer, for checkpoints. ``fully`` includes a user's constants."""
+        return {name: term and term._describe(fully) for name, term in self._terms().items()}
 
-    def mismatch(self, description: dict[str, Any]) -> str | None:
+    def mismatch(self, description: dict[str, Any], fully: bool = False) -> str | None:
         """``"domain"`` or ``"regularizer"``, whichever differs from that in ``description``."""
         for name, mine in self._terms().items():
             theirs = description[name]
-            if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs)):
+            if not (theirs is None if mine is None else theirs is not None and mine._matches(theirs, fully)):
                 return name
         return None
+
+    def fingerprint(self) -> list[Any]:
+        """A value that changes whenever a constant does, and that needs no look at a tensor's entries."""
+        return [term and term._fingerprint() for term in self._terms().values()]
 
     def _terms(self) -> dict[str, Any]:
         return {"domain": self.domain, "regularizer": self.regularizer}

@@ -33,19 +33,23 @@ class Constants(nn.Module):
         plain = {k: v for k, v in vars(self).items() if type(v) in (int, float, str) and not k.startswith("_")}
         return {**plain, **{k: v.detach() for k, v in self._buffers.items() if v is not None}}
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self, fully: bool = False) -> dict[str, Any]:
         """A record for checkpoints: the class and the constants. A user's class may change, so only its name."""
         built_in = type(self).__module__.startswith("torchvi.")
-        return {"type": type(self).__name__, "constants": self._constants() if built_in else {}}
+        return {"type": type(self).__name__, "constants": self._constants() if built_in or fully else {}}
 
-    def _matches(self, description: dict[str, Any]) -> bool:
+    def _matches(self, description: dict[str, Any], fully: bool = False) -> bool:
         """Whether ``description`` is of an equal object, up to a conversion to float32."""
-        mine = self._describe()
+        mine = self._describe(fully)
         return description["type"] == mine["type"] and _all_equal(mine["constants"], description["constants"])
 
     def _same_as(self, other: Constants) -> bool:
         """Like ``_matches``, for a live object, which shows a user's constants too."""
         return self is other or (type(self) is type(other) and _all_equal(self._constants(), other._constants()))
+
+    def _fingerprint(self) -> list[Any]:
+        tensors = [(id(v), v.is_inference() or v._version) for v in self._buffers.values() if v is not None]
+        return [id(self), *tensors, *(v for v in vars(self).values() if type(v) in (int, float))]
 
     def _check(self, x: Tensor) -> None:
         """Raise unless the tensors fit a variable like ``x``."""

@@ -51,6 +51,7 @@ class AdaptiveMirrorProx(Optimizer):
 
     _backs_off = True
     _STATS = ("lipschitz", "backtracks", "restarts")
+    _fingerprints: list[Any] | None = None
 
     def __init__(
         self,
@@ -93,11 +94,13 @@ class AdaptiveMirrorProx(Optimizer):
 
         It is R^2 / S + eps / 2 + delta, plus the diameter times the mean error of an inexact oracle, and never less
         than rounding allows. It needs a monotone field, and parameters that nothing else moves. It is infinite on an
-        unbounded or custom domain, with a moving average, and once the groups or the ratios of their ``lr`` change.
+        unbounded domain, with a moving average, and once a domain, the groups or the ratios of their
+        ``lr`` change.
         """
-        if self._settings["average"] is not True:
+        record, groups = self._run["certificate"], self._groups(unused=True)
+        if self._settings["average"] is not True or record is None or not certificate.fits(record, groups):
             return math.inf
-        return certificate.bound(self._run["certificate"]) + self._slack()
+        return certificate.bound(record) + self._slack()
 
     def _step(self, evaluate: Evaluator) -> None:
         run, settings = self._run, self._settings
@@ -136,6 +139,14 @@ class AdaptiveMirrorProx(Optimizer):
             run["trusted"] = lipschitz
         self._record(search, call, lr / lipschitz, max(excess, 0.0))
         self._restart_if_due(search)
+
+    def _still_fits(self, groups: list[Group]) -> bool:
+        """Whether the certificate's domains are unchanged. Their entries are read only after a sign of change."""
+        record, known = self._run["certificate"], self._fingerprints
+        if record["radius"] == math.inf:
+            return True
+        self._fingerprints = [block.fingerprint() for group in groups for block in group.blocks]
+        return self._fingerprints == known or certificate.fits(record, groups)
 
     def _delta(self) -> float:
         return 0.0 if self._settings["delta"] == "auto" else self._settings["delta"]
@@ -208,6 +219,7 @@ class AdaptiveMirrorProx(Optimizer):
             excess=excess,
             noise=sum(map(float, call.errors)),
             rounding=rounding,
+            fits=self._still_fits(search.groups),
         )
 
     def _restart_if_due(self, search: Search) -> None:
