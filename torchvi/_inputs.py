@@ -19,6 +19,8 @@ def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
     """A detached floating copy of ``value``. Lists and integers become float64."""
     if isinstance(value, Tensor):
         tensor = value.detach().clone(memory_format=torch.contiguous_format)
+    elif _has_masked_entries(value):
+        raise ValueError(f"{name} has masked entries, whose hidden values would be read. Use .filled(value) first.")
     else:
         try:
             array = np.array(value, order="C")
@@ -40,6 +42,23 @@ def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
     if low.isnan() or not (infinite or (low.isfinite() and high.isfinite())):
         raise ValueError(f"{name} has NaN or infinite entries. Replace them with finite numbers.")
     return tensor
+
+
+def _has_masked_entries(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_has_masked_entries(item) for item in value if not isinstance(item, int | float))
+    return isinstance(value, np.ndarray) and type(value) is not np.ndarray and bool(np.ma.is_masked(value))
+
+
+def as_mask(name: str, value: Any) -> Tensor:
+    """``value`` as a boolean tensor."""
+    tensor = as_tensor(name, value)
+    if ((tensor != 0) & (tensor != 1)).any():
+        raise ValueError(
+            f"{name} has entries other than 0 and 1, as a list of indices would. Pass true or false for each entry, "
+            "as torch.isin(torch.arange(n), indices) gives."
+        )
+    return tensor != 0
 
 
 def as_constant(name: str, value: Any, *, infinite: bool = False, signed: bool = True) -> float | Tensor:
@@ -71,9 +90,11 @@ def number(
     name: str, value: Any, *, at_least: float | None = None, above: float | None = None, below: float | None = None
 ) -> float:
     """``value`` as a finite float within the given limits."""
-    if not (isinstance(value, numbers.Real) or (isinstance(value, Tensor) and value.numel() == 1)):
+    if not (
+        isinstance(value, numbers.Real) or (isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1)
+    ):
         raise TypeError(f"{name} is a {type(value).__name__}. Pass a number.")
-    result = float(value)
+    result = float(value.item() if isinstance(value, np.ndarray) else value)
     for words, limit, met in (
         ("at least", at_least, at_least is None or result >= at_least),
         ("above", above, above is None or result > above),
@@ -93,11 +114,17 @@ def count(name: str, value: Any, at_least: int = 1) -> int:
     return int(value)
 
 
+def dimension(name: str, value: Any) -> int:
+    if not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} is {value!r}. Pass one integer: the dimension along which the vectors lie.")
+    return int(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """``value``, if it is one of ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, options))}.")
-    return value
+    return str(value)
 
 
 def function(name: str, value: Any) -> Any:

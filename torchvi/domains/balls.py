@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, like
+from .._inputs import as_constant, dimension, like
 from .base import VectorSet
 from .regularizers import Regularizer
 from .simplex import project_simplex
@@ -25,7 +25,7 @@ class NormBall(VectorSet):
 
     def __init__(self, radius: Any, dim: int) -> None:
         self.radius = as_constant("radius", radius, signed=False)
-        self._set_dim(dim)
+        self.dim = dimension("dim", dim)
 
     def _norm(self, x: Tensor, order: float = 2) -> Tensor:
         return torch.linalg.vector_norm(x, order, self.dim, keepdim=True)

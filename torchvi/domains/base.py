@@ -101,11 +101,6 @@ class VectorSet(Geometry):
     _size: str
     dim: int
 
-    def _set_dim(self, dim: int) -> None:
-        if not isinstance(dim, int):
-            raise TypeError(f"dim is {dim!r}. Pass one integer: the dimension along which the vectors lie.")
-        self.dim = dim
-
     def _check(self, x: Tensor) -> None:
         if not -x.ndim <= self.dim < x.ndim:
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, as_tensor, choice, like, moved
+from .._inputs import as_constant, as_mask, choice, dimension, like, moved
 from .base import VectorSet
 from .regularizers import Regularizer
 
@@ -37,8 +37,8 @@ class Simplex(VectorSet):
 
     def __init__(self, total: Any = 1.0, mask: Any = None, dim: int = -1, geometry: str = "euclidean") -> None:
         self.total = as_constant("total", total, signed=False)
-        self.mask = None if mask is None else as_tensor("mask", mask) != 0
-        self._set_dim(dim)
+        self.mask = None if mask is None else as_mask("mask", mask)
+        self.dim = dimension("dim", dim)
         self.geometry = choice("geometry", geometry, ("euclidean", "entropy"))
         self._entropic = geometry == "entropy"
         if self._entropic and torch.as_tensor(self.total == 0).any():

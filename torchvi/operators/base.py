@@ -15,7 +15,7 @@ from .._sharding import assign, shard_like, whole
 from ..domains.block import Block
 from ..domains.product import Product
 from .call import Call, current_call
-from .player import Player, Slot, as_player
+from .player import Player, Slot, as_player, grouped
 from .processes import average_inside_wrappers
 from .registry import register
 from .scaling import mark
@@ -36,9 +36,9 @@ class Operator(nn.Module):
         if not isinstance(players, Sequence | Mapping | nn.ModuleList | nn.ModuleDict):
             raise TypeError(f"players is a {type(players).__name__}. Pass a list of players, or a dict by name.")
         if isinstance(players, Mapping | nn.ModuleDict):
-            named = {str(name): player for name, player in players.items()}
+            named = {str(name): grouped(player) for name, player in players.items()}
         else:
-            named = {f"player_{i}": player for i, player in enumerate(players)}
+            named = {f"player_{i}": grouped(player) for i, player in enumerate(players)}
         _refuse_shared_parameters(named)
         self._names = list(named)
         self.players = nn.ModuleList(as_player(name, player) for name, player in named.items())
@@ -124,8 +124,12 @@ class Operator(nn.Module):
 
     def _field(self, *batch: Any) -> tuple[Tensor, ...]:
         """The field, checked and safe to modify even if ``forward`` is a user's."""
-        with torch.enable_grad():
-            field = self(*batch)
+        try:
+            with torch.enable_grad():
+                field = self(*batch)
+        except RuntimeError as error:
+            _explain_dtypes(error, self._variables())
+            raise
         if type(self).forward.__module__.startswith("torchvi."):
             return field
         return as_field("forward", field, self._variables())
@@ -204,6 +208,16 @@ def visiting(variables: Sequence[Tensor], point: Sequence[Tensor] = ()) -> Itera
         yield
     finally:
         move(saved)
+
+
+def _explain_dtypes(error: RuntimeError, variables: Sequence[Tensor]) -> None:
+    """Raise a clearer error if ``error`` is torch's complaint about float32 beside float64."""
+    text = str(error).lower()
+    if "double" in text and "float" in text and "starting point" not in text and variables:
+        raise RuntimeError(
+            f"The function mixes float32 and float64 ({error}). The starting point x0 is {variables[0].dtype}; lists "
+            "and numbers become float64. Pass the start as a tensor of the data's dtype, or convert the data."
+        ) from error
 
 
 def _refuse_shared_parameters(players: dict[str, Any]) -> None:

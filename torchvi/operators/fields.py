@@ -13,6 +13,7 @@ from ..domains import Domain
 from ..domains.regularizers import Regularizer
 from .base import Operator, as_field
 from .call import current_call
+from .functions import call_field
 from .gradients import check_loss, detached
 from .player import as_player
 
@@ -23,6 +24,8 @@ class Field(Operator):
     ``fn`` returns a tensor shaped like ``x``; if ``x0`` is a module, one tensor for each trainable parameter.
     """
 
+    _in_numpy = False
+
     def __init__(
         self, fn: Callable[..., Any], x0: Any, domain: Domain | None = None, regularizer: Regularizer | None = None
     ) -> None:
@@ -32,7 +35,19 @@ class Field(Operator):
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         (slot,) = self._slots()
         with torch.enable_grad():
-            return as_field("fn", self.fn(slot.value, *batch), slot.variables)
+            if not isinstance(x := slot.value, Tensor):
+                return as_field("fn", self.fn(x, *batch), slot.variables)
+            kept = x.detach().clone()  # fn can change x behind autograd's back, through .data or NumPy
+            try:
+                return self._at_variable(x, batch)
+            finally:
+                x.data.copy_(kept)
+
+    def _at_variable(self, x: Tensor, batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
+        field, in_numpy = call_field(self.fn, x, batch, self._in_numpy)
+        if in_numpy:
+            self._in_numpy = True
+        return as_field("fn", field, (x,))
 
 
 class Equilibrium(Operator):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._inputs import function
 from .base import Operator
+from .functions import warn_of_order
 from .gradients import Loss, check_loss, gradients
 
 
@@ -50,6 +51,7 @@ class Game(Operator):
         if not self._names:
             raise ValueError("players is empty. Pass at least one player.")
         self.fn = function("fn", fn)
+        warn_of_order("fn", fn, self._names)
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         slots = self._slots()

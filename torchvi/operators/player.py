@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +40,7 @@ class Player(nn.Module):
         super().__init__()
         self._block = Block(domain, regularizer)
         self.value: Any
+        tensor_or_module = grouped(tensor_or_module)
         if isinstance(tensor_or_module, Player):
             raise TypeError("tensor_or_module is a Player already. Pass the tensor or the module itself.")
         with torch.inference_mode(False), torch.no_grad():
@@ -81,6 +83,14 @@ class Player(nn.Module):
         return self._block
 
 
+def grouped(given: Any) -> Any:
+    """Several parameters, as ``model.parameters()`` gives them, as one module. Anything else stays as it is."""
+    given = list(given) if isinstance(given, Iterator) else given
+    if isinstance(given, list | tuple) and given and all(isinstance(item, nn.Parameter) for item in given):
+        return nn.ParameterList(given)
+    return given
+
+
 def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: Regularizer | None = None) -> Player:
     """A new player from whatever the argument ``name`` holds."""
     if isinstance(given, Player):
@@ -89,4 +99,5 @@ def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: 
         ):
             raise ValueError(f"{name} is a Player with its own domain or regularizer. Give each in one place only.")
         given, domain, regularizer = given.value, domain or given.domain, regularizer or given.regularizer
+    given = grouped(given)
     return Player(given if isinstance(given, nn.Module) else as_tensor(name, given), domain, regularizer)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
@@ -51,7 +52,9 @@ class Optimizer(torch.optim.Optimizer):
     ) -> None:
         if not self._entrywise:
             frameworks.refuse_partition(type(self).__name__)
-        if not isinstance(average, bool):
+        if isinstance(average, bool | np.bool_):
+            average = bool(average)
+        else:
             average = number("average", average, above=0, below=1)
         self._settings: dict[str, Any] = {"average": average, "resample": bool(resample)}
         self._run: dict[str, Any] = {"steps": 0, "evaluations": 0, "skipped": 0, "weights": {}}

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..._inputs import wide
 from ..._sharding import whole
-from ...domains.block import Block
 from .group import Group
 
 
@@ -30,7 +29,14 @@ def begin(groups: list[Group], start: list[list[Tensor]]) -> dict[str, Any]:
 
 
 def extend(
-    record: dict[str, Any], groups: list[Group], weight: float, *, excess: float, noise: Any, rounding: float, fits: bool
+    record: dict[str, Any],
+    groups: list[Group],
+    weight: float,
+    *,
+    excess: float,
+    noise: Any,
+    rounding: float,
+    fits: bool,
 ) -> dict[str, Any]:
     """The record after one more accepted step.
 
@@ -55,7 +61,9 @@ def fits(record: dict[str, Any], groups: list[Group]) -> bool:
     """Whether the domains and regularizers are still those that the run began with."""
     blocks = [block for group in groups for block in group.blocks]
     terms = record.get("terms")  # the first release did not record them
-    return terms is None or (len(terms) == len(blocks) and not any(b.mismatch(t, fully=True) for b, t in zip(blocks, terms)))
+    return terms is None or (
+        len(terms) == len(blocks) and not any(b.mismatch(t, fully=True) for b, t in zip(blocks, terms))
+    )
 
 
 def bound(record: dict[str, Any] | None) -> float:

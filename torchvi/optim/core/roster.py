@@ -119,7 +119,9 @@ class Roster:
         return players
 
     def _resolve(self, index: int, options: dict[str, Any]) -> Group:
-        number("lr", options["lr"], at_least=0)
+        lr = number("lr", options["lr"], at_least=0)
+        if not isinstance(options["lr"], Tensor):  # a NumPy number would not load with weights_only=True
+            options["lr"] = lr
         own, params, blocks = Block(options["domain"], options["regularizer"]), list(options["params"]), []
         for p in params:
             if p.is_complex():
