@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from task import Task, frechet, gan_losses, mlp
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, interpolate, one_hot
+from torch.nn.functional import cross_entropy, interpolate, normalize
 
 LATENT, PIXELS, BATCH = 32, 256, 64
 RADIUS = 0.2  # how far an attack may move a pixel, whose range is [-1, 1]
@@ -87,7 +87,10 @@ def rescaled() -> Task:
 
 
 def adversarial_training() -> Task:
-    """A classifier against a network that perturbs its images. The distance is its test error under a real attack."""
+    """A classifier against a network that turns the loss's gradient into a perturbation of the image.
+
+    The distance is the classifier's test error under a stronger attack.
+    """
     images, labels = data()
 
     def batch() -> tuple[Tensor, Tensor]:
@@ -96,7 +99,9 @@ def adversarial_training() -> Task:
 
     def loss(classifier: nn.Module, attacker: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
         x, y = batch
-        return cross_entropy(classifier(x + RADIUS * attacker(torch.cat([x, one_hot(y, 10)], 1)).tanh()), y)
+        (slope,) = torch.autograd.grad(cross_entropy(classifier(x.requires_grad_()), y), x)
+        hint = 16 * normalize(slope)  # its entries are of order 1
+        return cross_entropy(classifier(x + RADIUS * attacker(hint).tanh()), y)
 
     def losses(classifier: nn.Module, attacker: nn.Module, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         value = loss(classifier, attacker, batch)
@@ -111,5 +116,5 @@ def adversarial_training() -> Task:
             change.add_(RADIUS / 4 * slope.sign()).clamp_(-RADIUS, RADIUS)
         return {"distance": float((classifier(x + change).argmax(1) != y).float().mean())}
 
-    players = mlp(PIXELS, 128, 10), mlp(PIXELS + 10, 128, PIXELS)
+    players = mlp(PIXELS, 128, 10), mlp(PIXELS, PIXELS)
     return Task(*players, batch, losses, loss, score, evaluations=2000, names=("classifier", "attacker"))
