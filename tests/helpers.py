@@ -83,6 +83,7 @@ PAIRS = {
     "l1ball": lambda: (vi.L1Ball(0.8), None),
     "l1ball-l1": lambda: (vi.L1Ball(0.8), vi.L1(WEIGHTS)),
     "l1ball-hinge": lambda: (vi.L1Ball(0.8), vi.Hinge(WEIGHTS)),
+    "cone": lambda: (vi.SecondOrderCone(0.7), None),
     "simplex": lambda: (vi.Simplex(2.0), None),
     "simplex-mask": lambda: (vi.Simplex(mask=[True, False, True, True, True]), None),
     "simplex-l1": lambda: (vi.Simplex(), vi.L1(WEIGHTS)),

@@ -2,7 +2,7 @@
 
 from . import criteria, optim
 from ._errors import ConvergenceWarning, LineSearchError, NonFiniteError
-from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, Simplex
+from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, SecondOrderCone, Simplex
 from .monitor import Monitor
 from .operators import (
     BiasNoise,
@@ -56,6 +56,7 @@ __all__ = [
     "Reals",
     "RelativeNoise",
     "Saddle",
+    "SecondOrderCone",
     "Simplex",
     "Solution",
     "criteria",

@@ -137,3 +137,8 @@ def function(name: str, value: Any) -> Any:
 def wide(dtype: torch.dtype) -> torch.dtype:
     """The dtype for sums over values of ``dtype``: at least float32."""
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def precise(x: Tensor) -> Tensor:
+    """``x`` in float64, on every device that has it."""
+    return x.float() if x.device.type == "mps" else x.double()

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import as_tensor, number
+from ._inputs import as_tensor, number, precise
 from .domains.convex import minimize
-from .domains.product import Product, flatten, precise
+from .domains.product import Product, flatten
 from .operators import Operator, Saddle
 from .operators.view import View
 

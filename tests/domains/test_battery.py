@@ -21,6 +21,8 @@ def minimum(domain, regularizer, objective):
         limits = [z >= low] * bool(np.isfinite(low).all()) + [z <= high] * bool(np.isfinite(high).all())
     elif isinstance(domain, vi.Ball | vi.L1Ball):
         limits = [cp.norm(z - np.asarray(domain.center), 2 if isinstance(domain, vi.Ball) else 1) <= domain.radius]
+    elif isinstance(domain, vi.SecondOrderCone):
+        limits = [cp.norm(z[1:]) <= domain.slope * z[0]]
     elif domain is not None:
         limits = [z >= 0, cp.sum(z) == domain.total] + ([] if domain.mask is None else [z[~domain.mask.numpy()] == 0])
     if regularizer is not None:
@@ -80,7 +82,7 @@ def test_solve(name):
     np.testing.assert_allclose(solution.x[0], expected, atol=2e-4)
 
 
-@pytest.mark.parametrize("kind", [vi.Ball, vi.L1Ball, vi.Simplex])
+@pytest.mark.parametrize("kind", [vi.Ball, vi.L1Ball, vi.Simplex, vi.SecondOrderCone])
 def test_other_dimensions_are_independent_copies(kind):
     x, sizes = 3 * randn(4, 6), tensor([[0.5], [1.0], [2.0], [0.0]])
     rows = torch.stack([kind(float(size)).project(row) for row, size in zip(x, sizes)])
@@ -152,3 +154,30 @@ def test_a_group_cannot_replace_an_operators_set_with_another_of_its_class():
     vi.optim.Extragradient(op.parameters(), lr=0.5, domain=HalfSpace(tensor([1.0, 0.0])))
     with pytest.raises(ValueError, match="one place only"):
         vi.optim.Extragradient(op.parameters(), lr=0.5, domain=HalfSpace(tensor([0.0, 1.0])))
+
+
+@pytest.mark.parametrize("name", [name for name in PAIRS if PAIRS[name]()[1] is None])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_support(name):
+    domain = PAIRS[name]()[0]
+    for g in (randn(5), tensor([-9, -1, -1, -1, -1])):
+        assert domain.support(g).item() == pytest.approx(
+            -minimum(domain, None, lambda _, z, g=g: -g.numpy() @ z)[0], abs=1e-6
+        )
+
+
+def test_a_users_support_gives_a_gap_and_a_certificate():
+    class Cube(vi.Domain):
+        def project(self, x):
+            return x.clamp(-1, 1)
+
+        def support(self, g):
+            return g.abs().sum(-1)
+
+    target, found = 2 * randn(2, 3), []
+    for domain in (Cube(), vi.Box(-1, 1)):
+        op = vi.Field(lambda x: x - target, torch.zeros_like(target), domain)
+        run(optimizer := vi.optim.AdaptiveMirrorProx(op), op, 5)
+        found.append((vi.criteria.strong_gap(op), optimizer.error_bound()))
+        assert vi.solve(op).criterion == "strong_gap"
+    assert found[0] == pytest.approx(found[1])

@@ -3,7 +3,8 @@
 from .balls import Ball, L1Ball
 from .base import Domain
 from .box import Box, NonNegative, Reals
+from .cone import SecondOrderCone
 from .regularizers import L1, Hinge
 from .simplex import Simplex
 
-__all__ = ["Ball", "Box", "Domain", "Hinge", "L1", "L1Ball", "NonNegative", "Reals", "Simplex"]
+__all__ = ["Ball", "Box", "Domain", "Hinge", "L1", "L1Ball", "NonNegative", "Reals", "SecondOrderCone", "Simplex"]

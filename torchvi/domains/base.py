@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,14 +15,32 @@ from .regularizers import Regularizer
 
 
 class Domain(Constants, ABC):
-    """A closed convex set. To add one, subclass this and write ``project``.
+    """A closed convex set. To add one, subclass this and write ``project``, and ``support`` if the set is bounded.
 
     Tensors assigned to attributes follow the operator through ``.to()`` and ``state_dict()``.
+
+    Example:
+        >>> class Centred(vi.Domain):
+        ...     def project(self, x):
+        ...         return x - x.mean()
+        >>> vi.solve(vi.Field(lambda x: x - torch.tensor([3.0, 1.0]), torch.zeros(2), Centred())).x[0].round()
+        tensor([ 1., -1.])
     """
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
-        """The point of the set that is nearest to ``x`` in the Euclidean norm."""
+        """The point of the set that is nearest to ``x`` in the Euclidean norm, shaped like ``x``."""
+
+    def support(self, g: Tensor) -> Tensor:
+        """The largest <g, z> over the points z of the set, for a ``g`` shaped like a point. It may be infinite.
+
+        This is optional. A bounded set that has it is measured by the gap, and has an ``error_bound``. One value for
+        each of several independent vectors may be returned, and they are summed.
+        """
+        raise TypeError(
+            f"A gap needs the support function of the domain, and {type(self).__name__} has only project. Give it a "
+            "support method, or use the residual."
+        )
 
 
 class Geometry(Domain):
@@ -36,6 +55,12 @@ class Geometry(Domain):
             x = as_tensor("x", x)
         self._check(x)
         return self._project(x if self._separable else x.to(wide(x.dtype))).to(x.dtype)
+
+    def support(self, g: Tensor) -> Tensor:
+        """The largest <g, z> over the points z of the set, as a scalar. It may be infinite."""
+        g = g if isinstance(g, Tensor) and g.is_floating_point() else as_tensor("g", g)
+        x = self.project(torch.zeros_like(g))
+        return self._gap(x, -g, None) + (g * x).sum()
 
     @abstractmethod
     def _project(self, x: Tensor) -> Tensor: ...
@@ -89,14 +114,15 @@ class Geometry(Domain):
 
     def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
         """max over z in the set of <g, x - z> + f(x) - f(z): the support function, measured from ``x``."""
-        raise TypeError(
-            "A gap needs the support function of the domain, and a custom Domain has only project. "
-            "Use the residual instead."
-        )
+        raise NotImplementedError
+
+    def _linear_limits(self, x: Tensor) -> tuple[Any, Any, Any, Any] | None:
+        """A ``Polyhedron``'s low, high, group and total, which broadcast to ``x``, if the set has such a form."""
+        return None
 
 
 class VectorSet(Geometry):
-    """A bounded set of vectors along ``dim``, of a size given by the attribute named in ``_size``."""
+    """A set of vectors along ``dim``, of a size given by the attribute named in ``_size``."""
 
     _size: str
     dim: int
@@ -127,7 +153,7 @@ class VectorSet(Geometry):
 
 
 class Custom(Geometry):
-    """A user's set, known by its projection alone."""
+    """A user's set, known by its projection and perhaps its support function."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -140,3 +166,36 @@ class Custom(Geometry):
                 f"shape {tuple(x.shape)}. Return the projected point."
             )
         return result.to(x.dtype)
+
+    def _has_support(self) -> bool:
+        """A built-in set's own ``support`` does not count: a subclass with another ``project`` is another set."""
+        support = getattr(type(self.domain), "support", None)
+        return callable(support) and support not in (Domain.support, Geometry.support)
+
+    def _support(self, g: Tensor) -> Tensor:
+        value = self.domain.support(g) if self._has_support() else Domain.support(self.domain, g)
+        return torch.as_tensor(value, dtype=g.dtype, device=g.device).sum()
+
+    def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
+        return (g * x).sum() + self._support(-g)
+
+    def _bounded(self, x: Tensor) -> bool:
+        """An unbounded set has an infinite support along almost every line, in one of the line's two senses."""
+        if not self._has_support():
+            return False
+        line = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+        return bool((self._support(line) + self._support(-line)).isfinite())
+
+    def _enclosure(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The corners of the smallest box around the set. It takes two calls of ``support`` for each entry."""
+        places = torch.arange(x.numel(), device=x.device).view(x.shape)
+        sides = [[sign * self._support(sign * (places == i).to(x)) for i in range(x.numel())] for sign in (-1, 1)]
+        low, high = (torch.stack(side).view(x.shape) for side in sides)
+        return low, high
+
+    def _radius(self, x: Tensor) -> float:
+        low, high = self._enclosure(x)
+        return float(torch.maximum(x - low, high - x).square().sum()) / 2
+
+    def _diameter(self, x: Tensor) -> float:
+        return float(torch.dist(*self._enclosure(x))) if self._bounded(x) else math.inf

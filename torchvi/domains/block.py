@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import like, wide
+from .._inputs import like, precise, wide
 from .base import Custom, Domain, Geometry
 from .box import Box, Reals
+from .polyhedron import Polyhedron
 from .regularizers import Regularizer
 
 _PROJECTION_ROUNDING = 16.0  # times eps and the largest entry: by how much projecting again may move a point
@@ -107,6 +108,14 @@ class Block:
         """The lower and upper bound of a block that ``clamps``."""
         box: Any = self.set
         return box._bounds(x)
+
+    def polyhedron(self, x: Tensor) -> Polyhedron | None:
+        """The block as float64 numbers on the CPU, shaped like ``x``, unless the set has no such form."""
+        x = precise(x.detach())
+        if (limits := self.set._linear_limits(x)) is None:
+            return None
+        kink = (0.0, 0.0, 0.0) if self.regularizer is None else (self.regularizer.knee, *self.regularizer._slopes(x))
+        return Polyhedron(*(like(value, x).detach().cpu().double().expand(x.shape) for value in (*limits, *kink)))
 
     def bounded(self, x: Tensor) -> bool:
         """Whether the set is known to be bounded, for a variable like ``x``."""

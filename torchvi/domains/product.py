@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import like, wide
+from .._inputs import like, precise, wide
 from .._sharding import assign, whole
 from .base import Custom
 from .block import Block
+from .polyhedron import Polyhedron, join
 
 
 def flatten(tensors: Iterable[Tensor], reference: Tensor | None = None) -> Tensor:
@@ -135,6 +136,9 @@ class Product:
             return abs(torch.maximum((x - self._box[0]).mul_(g), (x - self._box[1]).mul_(g)).sum().item())
         return abs(float(sum(self._each(Block.gap, x, g))))
 
+    def polyhedron(self) -> Polyhedron | None:
+        return join([block.polyhedron(x) for block, x in zip(self.blocks, self.split(self.read()))])
+
     def bounded(self) -> bool:
         return self._bounded
 
@@ -148,8 +152,3 @@ class Product:
             return math.inf
         x, unit = self.read(), direction / direction.norm()
         return sum(abs(float(sum(self._each(lambda b, x, g: b.set._gap(x, g, None), x, g)))) for g in (unit, -unit))
-
-
-def precise(x: Tensor) -> Tensor:
-    """``x`` in float64, on every device that has it."""
-    return x.float() if x.device.type == "mps" else x.double()

@@ -71,6 +71,11 @@ class Simplex(VectorSet):
     def _project(self, x: Tensor) -> Tensor:
         return project_simplex(self._masked(x, -math.inf), like(self.total, x), self.dim)
 
+    def _linear_limits(self, x: Tensor) -> tuple[Any, Any, Any, Any]:
+        totals = self._sizes(x)
+        groups = torch.arange(totals.numel(), device=x.device).view(totals.shape)
+        return 0.0, self._masked(torch.where(totals > 0, math.inf, 0.0).expand_as(x), 0.0), groups, totals
+
     def _accepts(self, regularizer: Regularizer) -> bool:
         return bool(torch.as_tensor(regularizer.knee <= 0).all())  # then it is linear on the simplex
 

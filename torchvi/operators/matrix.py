@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor
+from .._inputs import as_tensor, precise
 from ..domains import Simplex
-from ..domains.product import precise
 from .call import current_call
 from .finite import FiniteGame
 from .player import Player

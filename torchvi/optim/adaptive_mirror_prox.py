@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import ConvergenceWarning, LineSearchError
-from .._inputs import choice, number
-from ..domains.product import precise
+from .._inputs import choice, number, precise
 from ..operators.call import Call
 from .core import certificate
 from .core.base import Optimizer, Params

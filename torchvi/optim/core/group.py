@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._inputs import precise
 from ..._sharding import assign, is_sharded, local, whole
 from ...domains.block import Block
-from ...domains.product import precise
 
 _PIECE_ENTRIES = 400_000
 _CACHED_ENTRIES = 10_000  # for tensors smaller than this, calls cost more than passes over memory

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ....domains.product import precise
+from ...._inputs import precise
 from ....operators.matrix import duality_gaps
 from ...driver.method import Planned
 from ...driver.problem import Problem
