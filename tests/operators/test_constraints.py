@@ -54,3 +54,24 @@ def test_bad_input():
         vi.Lagrangian(towards(1.0), lambda x: x <= 1)
     with pytest.raises(ValueError, match=r"equalities\[0\] is detached"):
         vi.Lagrangian(towards(1.0), equalities=lambda x: x.detach())
+
+
+@pytest.mark.parametrize("start", [0.0, 0.3, 1.0, 2.0])
+def test_constraints_of_single_players(start):
+    """Facchinei and Kanzow's game A.8, whose equilibria are (t, 1 - t, 1.5 t) for t from 1/2 to 2/3."""
+    players = {name: vi.Player(start, vi.Box(0, 2)) for name in "abc"}
+    game = vi.Game(lambda a, b, c: (-a, (b - 0.5) ** 2, (c - 1.5 * a) ** 2), players)
+    limits = [lambda a, b, c: a + b - 1, lambda a, b, c: c - a - b]
+    op = vi.Lagrangian(game, {"a": limits, 1: limits})
+    a, b, c = (x.item() for x in vi.solve(op).x[:3])
+    assert 0.5 - 1e-6 <= a <= 2 / 3 + 1e-6 and (b, c) == pytest.approx((1 - a, 1.5 * a), abs=1e-6)
+    assert op.multipliers.shape == (4,)
+
+
+@pytest.mark.parametrize(("wrapper", "options"), [(vi.Lagrangian, {}), (vi.Penalized, {"weight": 1e5})])
+def test_a_players_constraint_moves_that_player_alone(wrapper, options):
+    game = vi.Game(lambda a, b: ((a - 1) ** 2, (b - 3) ** 2), [0.0, 0.0])
+    op = wrapper(game, lambda a, b: b - 2, {0: lambda a, b: a + b}, **options)
+    assert [x.item() for x in vi.solve(op).x[:2]] == pytest.approx([-2, 2], abs=1e-4)
+    with pytest.raises(ValueError, match="no player"):
+        wrapper(game, {"c": lambda a, b: a})

@@ -128,7 +128,7 @@ class Operator(nn.Module):
             with torch.enable_grad():
                 field = self(*batch)
         except RuntimeError as error:
-            _explain_dtypes(error, self._variables())
+            explain_dtypes(error, self._variables())
             raise
         if type(self).forward.__module__.startswith("torchvi."):
             return field
@@ -210,7 +210,7 @@ def visiting(variables: Sequence[Tensor], point: Sequence[Tensor] = ()) -> Itera
         move(saved)
 
 
-def _explain_dtypes(error: RuntimeError, variables: Sequence[Tensor]) -> None:
+def explain_dtypes(error: RuntimeError, variables: Sequence[Tensor]) -> None:
     """Raise a clearer error if ``error`` is torch's complaint about float32 beside float64."""
     text = str(error).lower()
     if "double" in text and "float" in text and "starting point" not in text and variables:

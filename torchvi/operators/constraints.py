@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -16,48 +17,88 @@ from .gradients import Loss, detached, gradients
 from .player import Player
 from .processes import average_beside_wrappers
 
-Constraints = Callable[..., Tensor] | Sequence[Callable[..., Tensor]] | None
+Functions = Callable[..., Tensor] | Sequence[Callable[..., Tensor]]
+Constraints = Functions | Mapping[Any, Functions] | None
+_KINDS = ("inequalities", "equalities")
 
 
 class Constrained(Wrapper):
     """What penalties and multipliers share: the evaluation of the constraints."""
 
+    _owners: Mapping[str, list[int]] = {}  # for a kind that was given by player: each function's player
+
     def __init__(self, op: Operator, inequalities: Constraints, equalities: Constraints) -> None:
         super().__init__(op)
         self._functions: dict[str, list[Callable[..., Tensor]]] = {}
-        for name, given in (("inequalities", inequalities), ("equalities", equalities)):
-            listed = [] if given is None else given if isinstance(given, Sequence) else [given]
-            self._functions[name] = [function(f"{name}[{i}]", fn) for i, fn in enumerate(listed)]
+        owners = self._owners = {}
+        for kind, given in zip(_KINDS, (inequalities, equalities)):
+            listed = _listed(given)
+            if isinstance(given, Mapping):
+                pairs = [(self._player_index(kind, key), fn) for key, own in given.items() for fn in _listed(own)]
+                owners[kind], listed = [player for player, _ in pairs], [fn for _, fn in pairs]
+            self._functions[kind] = [function(f"{kind}[{i}]", fn) for i, fn in enumerate(listed)]
         if not any(self._functions.values()):
             raise ValueError("inequalities and equalities are both empty. Pass a constraint, or use op as it is.")
 
-    def _constraints(self) -> list[Tensor]:
-        """The values of the inequalities and of the equalities, as two vectors. Gradients must be enabled."""
-        players, first = [slot.value for slot in self.op._slots()], self.op._variables()[0]
-        vectors = []
-        for name, functions in self._functions.items():
-            values = [torch.zeros(0, dtype=first.dtype, device=first.device)]
-            for i, fn in enumerate(functions):
-                result = fn(*players)
-                for value in result if isinstance(result, list | tuple) else [result]:
-                    if not isinstance(value, Tensor) or not value.is_floating_point():
-                        raise TypeError(
-                            f"{name}[{i}] did not return a real floating tensor. Return the value that should be "
-                            "<= 0 or = 0, not a comparison."
-                        )
-                    if not value.requires_grad:
-                        raise detached(f"{name}[{i}]")
-                    values.append(value.reshape(-1))
-            vectors.append(torch.cat(values))
-        return vectors
+    def _player_index(self, kind: str, key: Any) -> int:
+        names = [slot.name for slot in self.op._slots()]
+        if str(key) in names:
+            return names.index(str(key))
+        if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
+            return int(key) % len(names)
+        raise ValueError(f"{kind} has the key {key!r}, which is no player. Use one of {names}, or an index into them.")
+
+    def _constraints(self) -> dict[str, list[Tensor]]:
+        """For each kind, each function's values as a vector. Gradients must be enabled."""
+        players, found = [slot.value for slot in self.op._slots()], {}
+        for kind, functions in self._functions.items():
+            found[kind] = [_values(f"{kind}[{i}]", fn(*players)) for i, fn in enumerate(functions)]
+        return found
 
     def _violations(self) -> Tensor:
-        inequalities, equalities = self._constraints()
-        return torch.cat([inequalities.relu(), equalities.abs()])
+        return torch.cat([_violation(kind, value) for kind, values in self._constraints().items() for value in values])
 
-    def _plus_gradient(self, field: Sequence[Tensor], term: Tensor) -> tuple[Tensor, ...]:
-        _, extra = gradients(lambda: [Loss("A constraint", term, self.op._variables())], self.op._slots())
-        return tuple(g + e for g, e in zip(field, extra))
+    def _plus_gradient(self, field: Sequence[Tensor], terms: dict[str, list[Tensor]]) -> tuple[Tensor, ...]:
+        """Add the gradient of one scalar for each function: to its own player's field, or to all if it is shared."""
+        slots, by_owner = self.op._slots(), dict[int | None, Tensor]()
+        for kind, scalars in terms.items():
+            for owner, scalar in zip(self._owners.get(kind, [None] * len(scalars)), scalars):
+                by_owner[owner] = by_owner[owner] + scalar if owner in by_owner else scalar
+        losses = [
+            Loss("A constraint", term, self.op._variables())
+            if owner is None
+            else Loss(f"The constraint of {slots[owner].name}", term, slots[owner].variables)
+            for owner, term in by_owner.items()
+        ]
+        sums = dict(zip(self.op._variables(), field))
+        for variable, extra in zip((v for loss in losses for v in loss.variables), gradients(lambda: losses, slots)[1]):
+            sums[variable] = sums[variable] + extra
+        return tuple(sums.values())
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, Sequence) else [given]
+
+
+def _values(name: str, result: Any) -> Tensor:
+    parts = list(result) if isinstance(result, list | tuple) else [result]
+    for part in parts:
+        if not isinstance(part, Tensor) or not part.is_floating_point():
+            raise TypeError(
+                f"{name} did not return a real floating tensor. Return the value that should be <= 0 or = 0, not a "
+                "comparison."
+            )
+        if not part.requires_grad:
+            raise detached(name)
+    return _joined([part.reshape(-1) for part in parts])
+
+
+def _joined(vectors: list[Tensor]) -> Tensor:
+    return vectors[0] if len(vectors) == 1 else torch.cat(vectors or [torch.zeros(0)])
+
+
+def _violation(kind: str, values: Tensor) -> Tensor:
+    return values.relu() if kind == "inequalities" else values.abs()
 
 
 class Penalized(Constrained):
@@ -97,8 +138,12 @@ class Penalized(Constrained):
 
     def _penalize(self, field: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
         with torch.enable_grad():
-            penalty = self.weight * self._violations().pow(self.power).sum()
-            return penalty.detach(), self._plus_gradient(field, penalty)
+            terms = {
+                kind: [self.weight * _violation(kind, value).pow(self.power).sum() for value in values]
+                for kind, values in self._constraints().items()
+            }
+            penalty = torch.stack([term for scalars in terms.values() for term in scalars]).sum()
+            return penalty.detach(), self._plus_gradient(field, terms)
 
 
 class Lagrangian(Constrained):
@@ -111,13 +156,15 @@ class Lagrangian(Constrained):
 
     def __init__(self, op: Operator, inequalities: Constraints = None, equalities: Constraints = None) -> None:
         super().__init__(op, inequalities, equalities)
-        self._linear = True
+        self._linear, dtype = True, op._variables()[0].dtype
         with torch.inference_mode(False), torch.enable_grad():
-            values = self._constraints()
+            values = [_joined(parts) for parts in self._constraints().values()]
         for name, value, domain in zip(("inequality", "equality"), values, (NonNegative(), None)):
             if value.numel():
                 self._names.append(f"{name}_multipliers")
-                self.players.append(Player(torch.zeros_like(value), domain))
+                self.players.append(
+                    Player(torch.zeros_like(value, dtype=torch.promote_types(value.dtype, dtype)), domain)
+                )
         self._register()
 
     @property
@@ -128,9 +175,13 @@ class Lagrangian(Constrained):
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         field = self._inner_field(*batch)
         with torch.enable_grad():
-            values = [value for value in self._constraints() if value.numel()]
-            terms = [(slot.value * value).sum() for slot, value in zip(self._player_slots(), values)]
-            field = self._plus_gradient(field, torch.stack(terms).sum())
+            found = {kind: parts for kind, parts in self._constraints().items() if any(map(len, parts))}
+            terms = {}
+            for slot, (kind, parts) in zip(self._player_slots(), found.items()):
+                weights = slot.value.split([len(part) for part in parts]) if len(parts) > 1 else [slot.value]
+                terms[kind] = [(weight * part).sum() for weight, part in zip(weights, parts)]
+            field = self._plus_gradient(field, terms)
+            values = [_joined(parts).to(slot.value.dtype) for slot, parts in zip(self._player_slots(), found.values())]
             if not current_call().differentiable:  # each process may have measured the constraints on its own data
                 multipliers = [slot.value for slot in self._player_slots()]
                 values = average_beside_wrappers([value.detach() for value in values], multipliers, self.op._slots())

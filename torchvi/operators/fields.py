@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import function
+from .._sharding import is_sharded
 from ..domains import Domain
+from ..domains.product import Product
 from ..domains.regularizers import Regularizer
-from .base import Operator, as_field
+from .base import Operator, as_field, explain_dtypes
 from .call import current_call
 from .functions import call_field
 from .gradients import check_loss, detached
@@ -42,6 +44,27 @@ class Field(Operator):
                 return self._at_variable(x, batch)
             finally:
                 x.data.copy_(kept)
+
+    def _flat_field(self, space: Product) -> Callable[[Tensor], Tensor] | None:
+        """A function from a flat point to the flat field with no module call, unless something would miss that call."""
+        x = self._slots()[0].value
+        if type(self).forward is not Field.forward or self._forward_hooks or self._forward_pre_hooks:
+            return None
+        if not isinstance(x, Tensor) or x.dtype != space.dtype or is_sharded(x) or not x.is_contiguous():
+            return None
+        storage = x.detach().view(-1)
+
+        def field(point: Tensor) -> Tensor:
+            storage.copy_(point)
+            torch.clear_autocast_cache()
+            try:
+                with torch.enable_grad():
+                    return self._at_variable(x, ())[0].reshape(-1)
+            except RuntimeError as error:
+                explain_dtypes(error, [x])
+                raise
+
+        return field
 
     def _at_variable(self, x: Tensor, batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
         field, in_numpy = call_field(self.fn, x, batch, self._in_numpy)

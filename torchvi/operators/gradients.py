@@ -113,7 +113,8 @@ def gradients(
         if call.scaler is not None and field:
             scale = scale_of(call.scaler, field[0])
             field = [g / scale.to(g.device) for g in field]
-    return [loss.value.detach() for loss in losses], average_beside_wrappers(field, variables, slots)
+    owners = [variable for loss in losses for variable in loss.variables]
+    return [loss.value.detach() for loss in losses], average_beside_wrappers(field, owners, slots)
 
 
 def _with_graph(loss: Loss) -> list[Tensor]:

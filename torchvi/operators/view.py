@@ -16,6 +16,7 @@ from .base import Operator, require_operator, visiting
 from .bifunction import Bifunction
 from .call import Call
 from .constraints import Lagrangian
+from .fields import Field
 from .finite import FiniteGame
 from .inexact import is_noisy, without_noise
 from .player import Slot
@@ -30,6 +31,7 @@ class View:
             raise ValueError("op has no trainable variables. Give it players, or set requires_grad on them.")
         self.space, self.noisy = op._space(), is_noisy(op)
         self.core: Any = without_noise(op)
+        self._plain, self._direct = False, op._flat_field(self.space) if isinstance(op, Field) else None
         self.game = GameView(self.core) if isinstance(self.core, FiniteGame) else None
 
     def players(self) -> list[Slot]:
@@ -55,10 +57,14 @@ class View:
 
     def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
         """Move to ``x`` and return the field there; if ``exact``, without an oracle's noise."""
+        if self._direct is not None:
+            return self._direct(x)
         self.space.write(x)
         torch.clear_autocast_cache()
-        with Call(exact=exact):
-            return self.space.flatten(self.op._field())
+        with Call(exact=exact, plain=self._plain) as call:
+            field = self.space.flatten(self.op._field())
+        self._plain = not call.foreign  # a function builds the same kind of graph each time, so one walk is enough
+        return field
 
     def differentiable_field(self, x: Tensor) -> Tensor:
         """The exact field at ``x``, with a graph that leads to the variables."""
