@@ -22,6 +22,8 @@ _STAT_TAGS = {
     "backtracks": "work/backtracks",
     "restarts": "work/restarts",
     "inner_steps": "work/inner_steps",
+    "interior_steps": "work/interior_steps",
+    "barrier": "step/barrier",
     "lipschitz": "step/lipschitz",
     "step_size": "step/size",
     "gap": "error/regularized_gap",

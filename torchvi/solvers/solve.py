@@ -17,6 +17,7 @@ from .driver.run import Outcome, Run
 from .games import game_method
 from .general.averaging import Denoising, Sampling
 from .general.default import General
+from .general.interior_aid import interior_aids
 from .general.stepping import Stepping, check_optimizer
 from .selection.rescue import newton_aids
 from .selection.select import Selection
@@ -93,4 +94,5 @@ def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
     problem.space.write(start)
     if problem.game is not None and not warm:
         return game_method(problem, run.tol, run.budget)
-    return General(problem, run.tol, newton_aids(problem, run.tol))
+    aids = [*([] if warm else interior_aids(problem, run.tol, run.budget)), *newton_aids(problem, run.tol)]
+    return General(problem, run.tol, aids)

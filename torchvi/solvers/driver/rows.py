@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...domains.polyhedron import Polyhedron
 from ..linalg.jacobian import Pullback
 from .problem import Problem
 
@@ -41,6 +42,10 @@ class Rows(ABC):
     def error(self, x: Tensor, g: Tensor) -> Numbers:
         """How far each row is from a solution. NaN where the field is not finite."""
 
+    @abstractmethod
+    def polyhedron(self) -> Polyhedron | None:
+        """The domain as bounds and sums, if it has that form."""
+
     def scaled(self, move: Tensor) -> Tensor:
         """A change in the point, in the units in which one step size serves all entries."""
         return move
@@ -71,6 +76,9 @@ class OneRow(Rows):
 
     def divergences(self, z: Tensor, x: Tensor) -> Tensor:
         return self.space.divergences(z, x)
+
+    def polyhedron(self) -> Polyhedron | None:
+        return self.space.polyhedron()
 
     def error(self, x: Tensor, g: Tensor) -> Numbers:
         return np.float64(self.problem.error(x, g)) if x.ndim == 1 else np.array([self.problem.error(x[0], g[0])])

@@ -18,9 +18,8 @@ from .mirror_prox import RestartedMirrorProx
 
 _FIRST_ROUND, _ROUND_GROWTH = 32, 1.25  # steps between two balancings of the players
 _FREE_STEPS = 100  # cheap problems finish within these steps, and never meet an aid
-_SHARE = 2.0  # aids may cost this many times the work that mirror-prox has done,
-_HOPELESS_SHARE = 6.0  # or this many, if at its recent pace it would need
-_HOPELESS = 10.0  # this many times their cost
+_LEAST_SHARE, _MOST_SHARE = 2.0, 12.0  # aids may cost between these multiples of the work that mirror-prox has done,
+_CAUTION = 4.0  # and within that range, the steps that it still needs divided by this many times their cost
 
 
 class Progress(NamedTuple):
@@ -83,9 +82,11 @@ class General(Planned):
             if (exponents := rebalance(self._exponents, moves, changes)) != self._exponents:
                 self._exponents = exponents
                 self._start_from(self._method.best.x)
-            marks = [*marks[-2:], (self._steps, self.best_error)]
+            marks.append((self._steps, self.best_error))
             if self._has_aids and (self._steps >= _FREE_STEPS or self._stuck):
-                yield from self._call_aids(self._steps_needed(*marks[0]))
+                yield from self._call_aids(
+                    self._steps_needed(*max(mark for mark in marks if 2 * mark[0] <= self._steps))
+                )
 
     def _steps_needed(self, step: int, error: float) -> float:
         """The steps to reach ``tol`` at the pace since ``step``, when the least error was ``error``."""
@@ -109,7 +110,7 @@ class General(Planned):
             self._start_from(self._best)
 
     def _can_afford(self, needed: float) -> bool:
-        share = _HOPELESS_SHARE if needed > _HOPELESS * self._owed else _SHARE
+        share = min(max(needed / (_CAUTION * self._owed + 1), _LEAST_SHARE), _MOST_SHARE)
         return self._owed <= share * self._steps and needed > min(self._steps, _FREE_STEPS)
 
     def _start_from(self, x: Tensor) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._inputs import wide
 from ...domains import NonNegative
 from ...domains.block import Block
+from ...domains.polyhedron import Polyhedron, join
 from ...operators.base import as_field
 from ...operators.call import Call
 from ..driver.relative import Scales, distances, measure_scales
@@ -72,6 +73,9 @@ class Batch(Rows):
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
         steps = torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(x)
         return self._map(lambda block, x, g, step: block.prox(x, g, step, euclidean=euclidean), x, g, steps)
+
+    def polyhedron(self) -> Polyhedron | None:
+        return join([block.polyhedron(x) for (block, _), x in zip(self.parts, self.split(self.start))], self.count)
 
     def project(self, z: Tensor) -> Tensor:
         return self._map(Block.project, z)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 import torch
@@ -12,12 +12,17 @@ from torch import Tensor
 from ..._errors import NonFiniteError
 from ..driver.method import Planned
 from ..driver.rows import Numbers, host
+from ..general.barrier import Barrier
+from ..general.interior import InteriorPoint
 from ..general.mirror_prox import RestartedMirrorProx
 from ..general.newton import Iterate, Newton, NormalMap
+from ..linalg.systems import DenseSystem
 from .batch import Batch
 
 _DIRECT_SIZE, _DIRECT_ENTRIES = 256, 2**26  # the largest rows, and batch of Jacobians, that are formed outright
 _PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # Newton's first try is the quickest, and later ones the safest
+_REACHES = (1.0, 1e3, 1e-3)  # how far from the bounds the interior-point method starts, at each of its tries
+_INTERIOR_STEPS, _IDLE_STEPS = 100, 3  # its most steps, and those with no progress once mu is at rounding level
 _AIM = 1e-12  # the relative distance to reach by default, or 8 eps if that is more
 _ACCEPTED = 100.0  # a row within this factor of the aim is accepted once it has stopped improving,
 _PATIENCE = 48  # which it has after this many steps that do not halve its error
@@ -67,7 +72,7 @@ class RowSolver(Planned):
 
     def _plan(self) -> Iterator[None]:
         method, tries = self._method, 0
-        due = max(4, self._rows.start.shape[1] // 4)
+        due = 4 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
         while True:
             method.step()
             if method.steps == due:
@@ -84,7 +89,38 @@ class RowSolver(Planned):
             yield
 
     def _second_order(self, tries: int) -> Iterator[None]:
-        yield from self._try_newton(damped=tries > 0)
+        """Newton's method is quickest where it guesses the active bounds, which with constraints it seldom does."""
+        if tries > 0 or len(self._rows.parts) == 1:
+            yield from self._try_newton(damped=tries > 0)
+        if self.failed().any() and tries < len(_REACHES) and (limits := self._rows.polyhedron()) is not None:
+            yield from self._try_interior(Barrier(limits), _REACHES[tries])
+            self._calibrate()
+            if self.failed().any():
+                yield from self._try_newton(damped=False)
+
+    def _try_interior(self, barrier: Barrier, reach: float) -> Iterator[None]:
+        rows = self._rows
+
+        def linearize(x: Tensor) -> Generator[None, None, DenseSystem | None]:
+            yield
+            try:
+                slope = rows.pullback(x).rows_of_jacobian().cpu().double().contiguous().nan_to_num_(0, 0, 0)
+            except RuntimeError:  # an operation with no derivative
+                return None
+            return DenseSystem(slope, barrier.movable, barrier.group)
+
+        method = InteriorPoint(rows, barrier, linearize, self.best())
+        going = method.start(self.best(), reach) & torch.from_numpy(self.failed())
+        first, idle, least = method.mu, torch.zeros(rows.count), torch.full((rows.count,), math.inf)
+        for _ in range(_INTERIOR_STEPS):
+            if not going.any():
+                break
+            going = yield from method.step(going)
+            errors = torch.from_numpy(rows.error(method.x, method.g))
+            idle, least = torch.where(errors < least / 2, 0, idle + 1), torch.fmin(least, errors)
+            going &= (errors > self.tol) & ((idle < _IDLE_STEPS) | (method.mu > rows.eps * first))
+            yield
+        self._method.offer(rows.project(method.x) if barrier.groups and not rows.entropic else method.x)
 
     def _try_newton(self, damped: bool) -> Iterator[None]:
         rows, (x, g) = self._rows, self._method.best

@@ -1,0 +1,126 @@
+"""A primal-dual interior-point method with Mehrotra's predictor and corrector, for one problem or a batch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..driver.rows import Rows
+from ..linalg.systems import System
+from .barrier import Barrier, State
+
+_FRACTION = (0.99, 0.9995)  # a step goes this share of the way to the boundary, and more as the iterates converge
+_BEND = 0.7  # a step is halved while undoing the field's curvature would take more than this share of it,
+_HALVINGS = 40  # at most this many times
+_LINEAR = 0.05  # a Jacobian is kept while that share is below this
+_CENTRING_AFTER_A_BEND = 0.3  # after a shortened step, mu falls by no more than this factor
+
+Linearize = Callable[[Tensor], Generator[Any, None, System | None]]
+"""Builds the linear system at a point, if there is one. What it yields meanwhile is passed on."""
+
+
+class InteriorPoint:
+    """Iterates stay strictly inside the bounds, so logarithms are defined, and the variables' units hardly matter.
+
+    ``x`` and ``g`` are the current points and their fields, in the problem's own dtype and on its device.
+    """
+
+    def __init__(self, rows: Rows, barrier: Barrier, linearize: Linearize, like: Tensor) -> None:
+        self._rows, self._barrier, self._linearize = rows, barrier, linearize
+        self.x = self.g = like
+        self.system: System | None = None
+        self._stale, self._least_centring = True, torch.zeros((len(like), 1), dtype=torch.float64)
+
+    @property
+    def mu(self) -> Tensor:
+        return self._barrier.mu(self._state)[:, 0]
+
+    def _evaluate(self, state: State) -> tuple[Tensor, Tensor]:
+        x = self._barrier.point(state).to(self.x)
+        return x, self._rows.field(x)
+
+    def start(self, x: Tensor, reach: float, bold: bool = False) -> Tensor:
+        """Begin near ``x``, and return the rows whose field is finite there.
+
+        ``reach`` is the distance to keep from the bounds, relative to the point's size. ``bold`` steps are taken in
+        full however the field bends, which suits a field with kinks.
+        """
+        barrier, x, self._bold = self._barrier, _wide(x), bold
+        size = (x - barrier.low).abs().minimum((barrier.high - x).abs()).minimum(x.abs()).amax(1, keepdim=True)
+        parts = barrier.inside(x, reach * torch.where(size > 0, size, 1), min(reach, 0.9))
+        self.x = parts.sum(0).to(self.x)
+        self.g, self._stale = self._rows.field(self.x), True
+        self._state = barrier.start(parts, _wide(self.g).nan_to_num(0, 0, 0), 1.0)
+        return self.g.isfinite().all(1).cpu()
+
+    def snapped(self) -> Tensor:
+        """The current points with the entries that are on their way to a bound put on it."""
+        assert self.system is not None
+        gaps, duals = (values * self._barrier.bounded for values in (self._state.gaps, self._state.duals))
+        unit = (gaps.amax((0, 1, 3)).maximum(_wide(self.x).abs().amax(1)) / duals.amax((0, 1, 3)))[:, None]
+        return self._barrier.snapped(self._state, unit).to(self.x)
+
+    def step(self, going: Tensor) -> Generator[Any, None, Tensor]:
+        """Move the rows that are ``going``, and return those that could be moved."""
+        if self._stale or self.system is None:
+            self.system, self._stale = (yield from self._linearize(self.x)), False
+        if (system := self.system) is None:
+            return torch.zeros_like(going)
+        barrier, state, g = self._barrier, self._state, _wide(self.g).nan_to_num(0, 0, 0)
+        system.factor(barrier.diagonal(state), going.nonzero()[:, 0])
+        products, mu = state.gaps * state.duals, barrier.mu(state)
+        step = barrier.direction(system, state, g, -products)
+        shrinkage = torch.zeros_like(mu)
+        if barrier.bounded.any():
+            length = barrier.longest(state, step).clamp(max=1)
+            shrinkage = (barrier.mu(state.plus(step, length)) / mu).nan_to_num(0).clamp(0, 1)
+            target = torch.maximum(shrinkage**3, self._least_centring) * mu
+            # The second-order term is that of a full step, so it is trusted only as far as the predictor got.
+            step = barrier.direction(system, state, g, target - products - length * step.gaps * step.duals)
+        length = ((1 - shrinkage).clamp(*_FRACTION) * barrier.longest(state, step)).clamp(max=1)
+        going = going & (step.parts.sum((0, 2)) + step.duals.sum((0, 1, 3)) + length[:, 0]).isfinite()
+        return (yield from self._search(system, step, length, going[:, None]))
+
+    def _search(self, system: System, step: State, length: Tensor, going: Tensor) -> Generator[Any, None, Tensor]:
+        """Take the longest of length, length / 2, ... along which the field stays near enough to its linear model."""
+        barrier, state, g, n = self._barrier, self._state, _wide(self.g), self.x.shape[1]
+        first = length
+        for _ in range(_HALVINGS):
+            trial = state.plus(step, length).where(going, state)
+            x, field = self._evaluate(trial)
+            move = _wide(x) - _wide(self.x)
+            predicted = system.times(move)
+            bend = _wide(field) - g - predicted
+            # Rounding in the field is no curvature. The size of J x is not known, so that of its scaled form serves.
+            rounding = 64 * self._rows.eps * (g.abs() + predicted.abs() + _wide(x).abs() / system.scale[:, :n] ** 2)
+            straight = (bend.abs() <= rounding).all(1, keepdim=True) | ~going
+            share = torch.zeros_like(length)
+            if not straight.all():
+                trial, left = barrier.absorb(trial, torch.where(straight, 0, bend.nan_to_num(0, 0, 0)))
+                padded = torch.nn.functional.pad(left.nan_to_num(0, 0, 0), (0, barrier.groups))
+                size = (torch.cat([move, length * step.prices], 1) / system.scale).norm(dim=1, keepdim=True)
+                share = torch.where(straight, 0, (system.solve(padded) / system.scale).norm(dim=1, keepdim=True) / size)
+                curved = (bend * system.scale[:, :n]).norm(dim=1, keepdim=True) > _LINEAR * (
+                    predicted * system.scale[:, :n]
+                ).norm(dim=1, keepdim=True)
+                self._stale |= bool((~straight & (curved | (share > _LINEAR))).any())
+            bent = going & ~(bend.isfinite().all(1, keepdim=True) & (share <= (math.inf if self._bold else _BEND)))
+            if not bent.any():
+                break
+            length = torch.where(bent, length / 2, length)
+            yield None
+        moved = going & ~bent
+        self._state, self._least_centring = (
+            trial.where(moved, state),
+            _CENTRING_AFTER_A_BEND * (length < first).double(),
+        )
+        self.x, self.g = (torch.where(moved.to(x.device), new, old) for new, old in ((x, self.x), (field, self.g)))
+        return moved[:, 0]
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.cpu().double()

@@ -1,0 +1,131 @@
+"""The interior-point method as an aid to mirror-prox: what it may cost, and when it gives up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from ..driver.budget import Budget
+from ..driver.problem import Problem
+from ..driver.rows import OneRow
+from ..linalg.jacobian import Pullback
+from ..linalg.sparsity import SparseJacobian
+from ..linalg.systems import DenseSystem, SparseSystem, System, dense_seconds
+from .barrier import Barrier
+from .default import Aid, Progress
+from .interior import InteriorPoint
+
+_ALWAYS_DENSE, _MOST_DENSE = 250, 3000  # unknowns; the largest dense system takes about 400 MB
+_SPARSE_SHARE = 0.1  # a Jacobian with more nonzero entries than this is factored as a dense one
+_DENSE_CHUNK = 256  # rows of a dense Jacobian between two looks at the time
+_PRODUCT = 0.15  # the price of a product with the Jacobian, in steps of mirror-prox
+_STEP_SECONDS = (2e-4, 6e-8, 1e-9)  # a step of mirror-prox takes a constant, one an unknown, and one a Jacobian entry
+_STEP_OVERHEAD, _USUAL_STEPS = 5, 20  # the price of an interior step beyond its factorisation, and how many are usual
+_MAX_STEPS, _PATIENCE = 200, 25  # an attempt ends after so many steps, or so many that halve neither error nor mu
+_ATTEMPTS = ((1.0, False), (1.0, True), (1e3, False), (1e-3, False))  # ``InteriorPoint.start``'s reach and boldness
+
+
+def interior_aids(problem: Problem, tol: float, budget: Budget) -> list[Aid]:
+    """The aid, for a problem on boxes and simplices."""
+    return [Aid("interior-point", lambda best: _Attempts(problem, tol, budget).run(best))]
+
+
+class _Attempts:
+    def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
+        self._problem, self._tol, self._budget, self._rows = problem, tol, budget, OneRow(problem)
+        self._n = sum(variable.numel() for variable in problem.space.variables)
+        self._sparse = SparseJacobian(self._n, problem.space.eps) if self._n > _ALWAYS_DENSE else None
+        self._system: System | None = None
+        self._steps, self._prepaid, self._usable = count(1), False, True
+
+    def run(self, best: Callable[[], Tensor]) -> Iterator[Progress]:
+        if (limits := self._rows.polyhedron()) is None:
+            return
+        self._barrier = Barrier(limits)
+        method = InteriorPoint(self._rows, self._barrier, self._linearize, best()[None])
+        for reach, bold in _ATTEMPTS if self._barrier.bounded.any() else _ATTEMPTS[:2]:
+            self._prepaid = False
+            if self._usable and method.start(best()[None], reach, bold).all():
+                yield from self._attempt(method)
+
+    def _attempt(self, method: InteriorPoint) -> Iterator[Progress]:
+        going, least, mu, idle = torch.ones(1, dtype=torch.bool), math.inf, math.inf, 0
+        for _ in range(_MAX_STEPS):
+            if self._system is not None and self._system.seconds > self._budget.seconds_left():
+                return
+            try:
+                steps = method.step(going)
+                while True:
+                    yield next(steps) or Progress()
+            except StopIteration as end:
+                if not end.value.all():
+                    return
+            x, error = self._candidate(method)
+            yield Progress(0, x, error, {"interior_steps": next(self._steps), "barrier": float(method.mu)})
+            improved = error < least / 2 or (self._tol * 1e-12 < float(method.mu) < mu / 2 and error < 1e3 * least)
+            least, mu, idle = (min(error, least), min(float(method.mu), mu), 0) if improved else (least, mu, idle + 1)
+            if idle > _PATIENCE:
+                return
+
+    def _candidate(self, method: InteriorPoint) -> tuple[Tensor, float]:
+        """The iterate, or once that is nearly good enough, its version with exact zeros if that is no worse."""
+        problem, x = self._problem, method.x[0]
+        if self._barrier.groups and not problem.space.contains(x):
+            error = problem.error(x := problem.space.project(x))
+        else:
+            error = problem.error(x, method.g[0])
+        if error <= 1e4 * self._tol and self._barrier.bounded.any():
+            snapped = problem.space.project(method.snapped()[0])
+            if (other := problem.error(snapped)) <= max(error, self._tol):
+                return snapped, other
+        return x, error
+
+    def _linearize(self, x: Tensor) -> Generator[Progress, None, System | None]:
+        try:
+            pullback = self._rows.pullback(x)
+            system = (yield from self._build(pullback)) if pullback.output.requires_grad else None
+        except RuntimeError:  # an operation with no derivative
+            system = None
+        self._system, self._usable = system, system is not None and system.seconds < math.inf
+        if system is None or not self._usable:
+            return None
+        if not self._prepaid:
+            constant, per_unknown, per_entry = _STEP_SECONDS
+            step = constant + per_unknown * self._n + per_entry * system.entries
+            self._prepaid = True
+            yield Progress(_USUAL_STEPS * (_STEP_OVERHEAD + system.seconds / step))
+        return system if system.seconds <= self._budget.seconds_left() else None
+
+    def _build(self, pullback: Pullback) -> Generator[Progress, None, System | None]:
+        n, barrier, price, slope = self._n, self._barrier, 0.0 if self._prepaid else _PRODUCT, None
+        fits = n + barrier.groups <= _MOST_DENSE
+        if self._sparse is not None:
+            search = self._sparse.at(pullback, n / 2 if fits else math.inf)
+            try:
+                while True:
+                    yield Progress(price * next(search))
+            except StopIteration as end:
+                slope = end.value
+        if slope is None:
+            if not fits:
+                return None
+            self._sparse, chunks = None, []
+            yield Progress(price * n)
+            for start in range(0, n, _DENSE_CHUNK):
+                chunks.append(pullback.rows_of_jacobian(start, start + _DENSE_CHUNK).cpu().double())
+                yield Progress()
+            dense = torch.cat(chunks, 1).nan_to_num_(0, 0, 0)
+            if n <= _ALWAYS_DENSE or dense.count_nonzero() > _SPARSE_SHARE * n * n:
+                return DenseSystem(dense, barrier.movable, barrier.group)
+            from scipy.sparse import csr_array
+
+            slope = csr_array(dense[0].numpy())
+        like = self._system if isinstance(self._system, SparseSystem) else None
+        system = SparseSystem(slope, barrier.movable, barrier.group, like)
+        if fits and system.seconds > dense_seconds(n + barrier.groups):
+            return DenseSystem(torch.from_numpy(slope.toarray())[None], barrier.movable, barrier.group)
+        return system

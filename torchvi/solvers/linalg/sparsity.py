@@ -1,0 +1,114 @@
+"""A sparse Jacobian from few products v'J, with no pattern given.
+
+The outputs are dealt into p groups by their index modulo a prime. A product with a group's random weights shows, for
+each column of J, the weighted sum of that column's entries in the group. A second product, whose weights are also
+multiplied by the position within the group, gives the position of an entry that is alone there, and a third confirms
+it. Entries that collide are left to a round with a larger prime, which first subtracts those already known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .jacobian import Pullback
+
+_PRIMES = (7, 13, 29, 53, 101, 211, 401, 809, 1601)
+_CHUNK_ENTRIES = 2**19  # products are taken in batches of this many entries, between which the time is checked
+MAX_ENTRIES = 10_000_000  # about 400 MB while the matrix is assembled
+
+
+class _Round(NamedTuple):
+    """The entries that one prime told apart, sorted by group."""
+
+    prime: int
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class SparseJacobian:
+    """Finds the pattern once, and then needs only one product for each group. Generators yield the products to come."""
+
+    def __init__(self, n: int, eps: float) -> None:
+        self._n, self._rounds = n, list[_Round]()
+        self._weights, self._second, self._test = np.random.default_rng(0).uniform(1, 2, (3, n))
+        self._noise, self._match = eps**0.75, eps**0.5  # relative sizes of rounding errors, and of a safe agreement
+
+    def at(self, pullback: Pullback, most_products: float) -> Generator[int, None, Any]:
+        """The Jacobian as a SciPy matrix, or ``None`` if that takes more than ``most_products``."""
+        from scipy.sparse import csr_array
+
+        expected = self._multiply(pullback, self._test[None])[0]
+        if not np.isfinite(expected).all():
+            return None
+        matrix = csr_array((self._n, self._n))
+        for known in self._rounds:
+            matrix = matrix + (yield from self._refresh(pullback, matrix, known))
+        if self._rounds and not self._missing(matrix, expected).any():
+            return matrix
+        matrix, self._rounds = csr_array((self._n, self._n)), []
+        for prime in _PRIMES:
+            if not (missing := self._missing(matrix, expected)).any():
+                break
+            if (most_products := most_products - 3 * prime) < 0 or matrix.nnz > MAX_ENTRIES:
+                return None
+            matrix = matrix + (yield from self._discover(pullback, matrix, prime, missing, np.abs(expected)))
+        return None if self._missing(matrix, expected).any() else matrix
+
+    def _missing(self, matrix: Any, expected: np.ndarray) -> np.ndarray:
+        """The columns in which ``matrix`` fails to explain a random product."""
+        return np.abs(matrix.T @ self._test - expected) > 10 * self._noise * (abs(matrix).T @ self._test)
+
+    def _multiply(self, pullback: Pullback, directions: np.ndarray) -> np.ndarray:
+        products = pullback.many(torch.from_numpy(directions).to(pullback.output)[:, None])
+        return products[:, 0].cpu().double().numpy()
+
+    def _chunks(self, prime: int) -> Iterator[np.ndarray]:
+        yield from np.array_split(np.arange(prime), min(prime, 1 + prime * self._n // _CHUNK_ENTRIES))
+
+    def _unexplained(self, pullback: Pullback, known: Any, groups: np.ndarray, prime: int, weights: np.ndarray) -> Any:
+        """The products for ``groups``, less the part that the ``known`` entries account for."""
+        directions = (np.arange(self._n) % prime == groups[:, None]) * weights
+        products = self._multiply(pullback, directions)
+        return products - (known.T @ directions.T).T if known.nnz else products
+
+    def _discover(
+        self, pullback: Pullback, known: Any, prime: int, missing: np.ndarray, sizes: np.ndarray
+    ) -> Generator[int, None, Any]:
+        found, positions = [], np.arange(self._n) // prime + 1
+        floor = np.where(missing, self._noise * np.maximum(sizes, abs(known).T @ self._test), np.inf)
+        for groups in self._chunks(prime):
+            yield 3 * len(groups)
+            sums, placed, check = (
+                self._unexplained(pullback, known, groups, prime, weights)
+                for weights in (self._weights, self._weights * positions, self._second)
+            )
+            index, columns = np.nonzero(np.abs(sums) > floor)
+            sums, placed, check = sums[index, columns], placed[index, columns], check[index, columns]
+            rows = (np.clip(np.rint(placed / sums), 1, positions[-1]).astype(int) - 1) * prime + groups[index]
+            rows = np.minimum(rows, self._n - 1)
+            values = sums / self._weights[rows]
+            alone = np.abs(values * self._second[rows] - check) <= self._match * np.abs(check)
+            alone &= (np.abs(placed / sums - positions[rows]) < 0.1) & (rows % prime == groups[index])
+            found.append((values[alone], rows[alone], columns[alone]))
+        values, rows, columns = map(np.concatenate, zip(*found))
+        if len(values):
+            self._rounds.append(_Round(prime, rows, columns))
+        return self._assemble(values, rows, columns)
+
+    def _refresh(self, pullback: Pullback, known: Any, found: _Round) -> Generator[int, None, Any]:
+        values, membership = np.empty(len(found.rows)), found.rows % found.prime
+        for groups in self._chunks(found.prime):
+            yield len(groups)
+            own = slice(*np.searchsorted(membership, [groups[0], groups[-1] + 1]))
+            sums = self._unexplained(pullback, known, groups, found.prime, self._weights)
+            values[own] = sums[membership[own] - groups[0], found.columns[own]]
+        return self._assemble(values / self._weights[found.rows], found.rows, found.columns)
+
+    def _assemble(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((values, (rows, columns)), (self._n, self._n))
