@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -126,4 +127,9 @@ class EquilibriumLayer(nn.Module):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return FixedPoint.apply(image, z, (image, leaf, scales.units), self._backward, rows.n) if wanted else z
+        if not wanted:
+            return z
+        with torch.no_grad():
+            known = rows.known_jacobian(pullback)
+        slope = None if known is None else partial(rows.fixed_point_slope, z, g.detach(), scales.steps, known)
+        return FixedPoint.apply(image, z, (image, leaf, scales.units), self._backward, rows.n, slope)

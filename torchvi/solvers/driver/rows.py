@@ -31,6 +31,10 @@ class Rows(ABC):
     def pullback(self, x: Tensor) -> Pullback:
         """The field's derivative at ``x``. It may raise a ``RuntimeError`` if the field has none."""
 
+    def jacobian(self, x: Tensor) -> Tensor:
+        """That derivative as ``(rows, n, n)``, which must not be written to."""
+        return self.pullback(x).rows_of_jacobian().contiguous()
+
     @abstractmethod
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor: ...
 

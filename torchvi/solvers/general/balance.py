@@ -38,10 +38,14 @@ class Balanced(OneRow):
 def rebalance(exponents: list[int], moves: list[Tensor], changes: list[Tensor]) -> list[int]:
     """New exponents for the units, from each variable's recent move and the change in its field.
 
-    A variable's step should be about its move over its field's change. The units go half of the way there, and only
-    if that changes some ratio of steps at least 4-fold.
+    A variable's step should be about its move over its field's change. Between the two sides of a saddle, one side's
+    move causes the other's change, and the steps do better in the ratio of the squared moves, as in the PDLP solver.
+    The units go half of the way there, and only if that changes some ratio of steps at least 4-fold.
     """
-    ratios = [float(move.norm() / change.norm()) for move, change in zip(moves, changes)]
+    if len(moves) == 2:
+        ratios = [float(move.norm()) ** 2 for move in moves]
+    else:
+        ratios = [float(move.norm() / change.norm()) for move, change in zip(moves, changes)]
     misses = {i: math.log2(ratio) / 2 - exponents[i] for i, ratio in enumerate(ratios) if 0 < ratio < math.inf}
     if not misses or max(misses.values()) - min(misses.values()) < 2:
         return exponents

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ..driver.rows import Rows
 from ..linalg.systems import System
 from .barrier import Barrier, State
 
@@ -23,13 +22,23 @@ Linearize = Callable[[Tensor], Generator[Any, None, System | None]]
 """Builds the linear system at a point, if there is one. What it yields meanwhile is passed on."""
 
 
+class HasField(Protocol):
+    eps: float
+
+    def field(self, x: Tensor, /) -> Tensor: ...
+
+
 class InteriorPoint:
     """Iterates stay strictly inside the bounds, so logarithms are defined, and the variables' units hardly matter.
 
-    ``x`` and ``g`` are the current points and their fields, in the problem's own dtype and on its device.
+    ``x`` and ``g`` are the current points and their fields, in the problem's own dtype and on its device. A field that
+    is known to be ``linear`` is not checked for curvature.
     """
 
-    def __init__(self, rows: Rows, barrier: Barrier, linearize: Linearize, like: Tensor) -> None:
+    def __init__(
+        self, rows: HasField, barrier: Barrier, linearize: Linearize, like: Tensor, linear: bool = False
+    ) -> None:
+        self._linear = linear
         self._rows, self._barrier, self._linearize = rows, barrier, linearize
         self.x = self.g = like
         self.system: System | None = None
@@ -43,15 +52,16 @@ class InteriorPoint:
         x = self._barrier.point(state).to(self.x)
         return x, self._rows.field(x)
 
-    def start(self, x: Tensor, reach: float, bold: bool = False) -> Tensor:
+    def start(self, x: Tensor, reach: float, bold: bool = False, unit: Tensor | None = None) -> Tensor:
         """Begin near ``x``, and return the rows whose field is finite there.
 
-        ``reach`` is the distance to keep from the bounds, relative to the point's size. ``bold`` steps are taken in
-        full however the field bends, which suits a field with kinks.
+        ``reach`` is the distance to keep from the bounds, relative to the point's size, or to ``unit`` if that is
+        more. ``bold`` steps are taken in full however the field bends, which suits a field with kinks.
         """
         barrier, x, self._bold = self._barrier, _wide(x), bold
         size = (x - barrier.low).abs().minimum((barrier.high - x).abs()).minimum(x.abs()).amax(1, keepdim=True)
-        parts = barrier.inside(x, reach * torch.where(size > 0, size, 1), min(reach, 0.9))
+        size = torch.where(size > 0, size, 1) if unit is None else _wide(unit).nan_to_num(1.0).maximum(size)
+        parts = barrier.inside(x, reach * size, min(reach, 0.9))
         self.x = parts.sum(0).to(self.x)
         self.g, self._stale = self._rows.field(self.x), True
         self._state = barrier.start(parts, _wide(self.g).nan_to_num(0, 0, 0), 1.0)
@@ -79,8 +89,7 @@ class InteriorPoint:
             length = barrier.longest(state, step).clamp(max=1)
             shrinkage = (barrier.mu(state.plus(step, length)) / mu).nan_to_num(0).clamp(0, 1)
             target = torch.maximum(shrinkage**3, self._least_centring) * mu
-            # The second-order term is that of a full step, so it is trusted only as far as the predictor got.
-            step = barrier.direction(system, state, g, target - products - length * step.gaps * step.duals)
+            step = barrier.direction(system, state, g, target - products - step.gaps * step.duals)
         length = ((1 - shrinkage).clamp(*_FRACTION) * barrier.longest(state, step)).clamp(max=1)
         going = going & (step.parts.sum((0, 2)) + step.duals.sum((0, 1, 3)) + length[:, 0]).isfinite()
         return (yield from self._search(system, step, length, going[:, None]))
@@ -92,6 +101,9 @@ class InteriorPoint:
         for _ in range(_HALVINGS):
             trial = state.plus(step, length).where(going, state)
             x, field = self._evaluate(trial)
+            if self._linear:
+                bent = torch.zeros_like(going)
+                break
             move = _wide(x) - _wide(self.x)
             predicted = system.times(move)
             bend = _wide(field) - g - predicted

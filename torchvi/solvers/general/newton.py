@@ -31,6 +31,14 @@ class Equations(Protocol):
         """The derivative of F for the ``chosen`` rows, where ``slope`` is the field's for those rows."""
 
 
+def prox_slope(rows: Rows, z: Tensor, step: float | Tensor) -> Tensor:
+    """The derivative of the prox step at ``z``: ``(rows, n, n)``, or only its diagonal if ``rows`` is separable."""
+    with torch.enable_grad():
+        z = z.detach().requires_grad_()
+        x = rows.prox(z, torch.zeros_like(z), step, euclidean=True)
+        return torch.autograd.grad(x, z, torch.ones_like(z))[0] if rows.separable else jacobian(x, [z], vectorize=True)
+
+
 class NormalMap:
     """Robinson's equations g(x) + weight (x - centre) + (z - x) / step = 0, for x = prox(z).
 
@@ -53,20 +61,14 @@ class NormalMap:
         return g + self.weight * (x - self.centre) + (z - x) / self.step
 
     def matrix(self, z: Tensor, g: Tensor, slope: Tensor, chosen: Tensor) -> Tensor:
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            x = self.point(z)
-            if self.rows.separable:
-                passes = torch.autograd.grad(x, z, torch.ones_like(z))[0][chosen]
-            else:
-                passes = jacobian(x, [z], vectorize=True)[chosen]
-        z, x = z.detach(), x.detach()
+        passes = prox_slope(self.rows, z, self.step)[chosen]
         inverse_step = (torch.ones_like(z) / self.step)[chosen]
         if self.rows.separable:
             matrix, diagonal = slope * passes[:, None], inverse_step + (self.weight - inverse_step) * passes
         else:
             matrix, diagonal = slope @ passes + (self.weight - inverse_step[..., None]) * passes, inverse_step
         if self.damping:
+            x = self.point(z)
             miss = (self.step * self.values(z, x, g)).norm(dim=1) / torch.maximum(x.norm(dim=1), z.norm(dim=1) / 10)
             diagonal = diagonal + self.damping * miss.nan_to_num(0)[chosen, None] * inverse_step
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
@@ -125,7 +127,7 @@ class Newton:
         """Newton's step, or ``None`` if the field or the projection cannot be differentiated, or no row has one."""
         try:
             if self._slope is None:
-                self._slope = self._rows.pullback(at.x).rows_of_jacobian().contiguous()
+                self._slope = self._rows.jacobian(at.x)
             slope = self._slope if len(chosen) == len(at.z) else self._slope[chosen]
             matrix = equations.matrix(at.z, at.g, slope, chosen)
         except RuntimeError:

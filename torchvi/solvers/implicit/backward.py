@@ -20,13 +20,15 @@ class FixedPoint(torch.autograd.Function):
     ``graph`` holds T(x), the leaf x that it was computed from, and the units in which the entries are comparable, all
     ``(rows, width)``. A gradient v in the solution becomes the gradient u in ``image``, where (I - dT/dx)' u = v, and
     autograd takes it on from there. Only the first ``n`` entries of a row have to be unique: redundant constraints
-    leave their multipliers undetermined.
+    leave their multipliers undetermined. ``slope`` may be a function that gives dT/dx more cheaply than autograd.
     """
 
     @staticmethod
-    def forward(ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, ...], backward: str, n: int) -> Tensor:
+    def forward(
+        ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, ...], backward: str, n: int, slope: Any
+    ) -> Tensor:
         ctx.save_for_backward(*graph)
-        ctx.method, ctx.n = backward, n
+        ctx.method, ctx.n, ctx.slope = backward, n, slope
         return x.clone()
 
     @staticmethod
@@ -35,7 +37,8 @@ class FixedPoint(torch.autograd.Function):
         with torch.no_grad():
             pullback = Pullback(image, [leaf])
             if ctx.method == "direct" or (ctx.method == "auto" and is_small(v)):
-                matrix = -pullback.rows_of_jacobian().mT * (units[:, None] / units[..., None])
+                matrix = (pullback.rows_of_jacobian() if ctx.slope is None else ctx.slope()) * -units[..., None]
+                matrix = matrix.div_(units[:, None]).mT
                 matrix.diagonal(dim1=1, dim2=2).add_(1)
                 u, singular = solve_direct(matrix, v / units, ctx.n)
             else:
@@ -49,7 +52,7 @@ class FixedPoint(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return FirstOrderOnly.apply(u, image, v) if torch.is_grad_enabled() else u, None, None, None, None
+        return FirstOrderOnly.apply(u, image, v) if torch.is_grad_enabled() else u, None, None, None, None, None
 
 
 class FirstOrderOnly(torch.autograd.Function):

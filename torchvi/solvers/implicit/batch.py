@@ -16,8 +16,12 @@ from ...operators.base import as_field
 from ...operators.call import Call
 from ..driver.relative import Scales, distances, measure_scales
 from ..driver.rows import Numbers, Rows, host
+from ..general.newton import prox_slope
 from ..linalg.jacobian import Pullback
+from ..linalg.probe import probe
 from .constraints import RowConstraints
+
+_AGREEMENT = 64.0  # times eps and a column's size: the rounding by which two products with one Jacobian may differ
 
 
 class Batch(Rows):
@@ -40,6 +44,7 @@ class Batch(Rows):
         self._widths = [torch.Size(shape).numel() // self.count for _, shape in self.parts]
         self.start = torch.nn.functional.pad(self._flat(x), (0, sum(self._widths) - self.n))
         self.scales: Scales | None = None
+        self._slope: Tensor | None = None
 
     def _flat(self, x: Tensor) -> Tensor:
         return x.reshape(self.count, -1).to(wide(self._x0.dtype))
@@ -55,13 +60,19 @@ class Batch(Rows):
 
     def differentiable_field(self, z: Tensor, *, graph: bool = True) -> Tensor:
         """The field at ``z``, which requires a gradient, since the user's functions may call autograd themselves."""
+        with torch.enable_grad():
+            g, values = self._parts_of_field(z[:, : self.n], z[:, self.n :], graph)
+            return g if len(self.parts) == 1 else torch.cat([g, -values], 1)
+
+    def _parts_of_field(self, x: Tensor, multipliers: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
+        """The field for the point, and the constraints' values."""
         with torch.enable_grad(), Call(differentiable=True):
-            x = z[:, : self.n].reshape(self._x0.shape).to(self._x0.dtype, copy=True)  # a copy, which fn may change
-            g = self._flat(as_field("fn", self._fn(x.clone() if len(self.parts) > 1 else x), [x])[0])
+            x = x.reshape(self._x0.shape).to(self._x0.dtype)
+            g = self._flat(as_field("fn", self._fn(x.clone()), [x])[0])  # a copy, which fn may change
             if len(self.parts) == 1:
-                return g
-            pull, values = self._constraints.terms(x, z[:, self.n :], graph)
-            return torch.cat([g + self._flat(pull), -self._flat(values)], 1)
+                return g, multipliers
+            pull, values = self._constraints.terms(x, multipliers, graph)
+            return g + self._flat(pull), self._flat(values)
 
     def field(self, x: Tensor) -> Tensor:
         return self.differentiable_field(x.detach().requires_grad_(), graph=False).detach()
@@ -70,9 +81,39 @@ class Batch(Rows):
         leaf = x.detach().requires_grad_()
         return Pullback(self.differentiable_field(leaf), [leaf])
 
+    def known_jacobian(self, pullback: Pullback) -> Tensor | None:
+        """The last Jacobian that was formed, if a random product shows it to be ``pullback``'s too."""
+        if self._slope is None:
+            return None
+        direction = probe(self.start)
+        expected, found = pullback(direction), (direction[:, None] @ self._slope)[:, 0]
+        return self._slope if ((found - expected).abs() <= _AGREEMENT * self.eps * self._column_sizes).all() else None
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        if self._slope is not None and (known := self.known_jacobian(self.pullback(x))) is not None:
+            return known
+        if len(self.parts) == 1:
+            self._slope = super().jacobian(x)
+        else:  # the multipliers' columns are the constraints' rows, turned over, so they need no products of their own
+            n, leaf = self.n, x[:, : self.n].detach().requires_grad_()
+            g, values = self._parts_of_field(leaf, x[:, n:], graph=True)
+            normals = Pullback(values, [leaf]).rows_of_jacobian()
+            self._slope = x.new_zeros((*x.shape, x.shape[1]))
+            self._slope[:, :n, :n] = Pullback(g, [leaf]).rows_of_jacobian()
+            self._slope[:, :n, n:], self._slope[:, n:, :n] = normals.mT, -normals
+        self._column_sizes = self._slope.abs().sum(1)
+        return self._slope
+
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
         steps = torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(x)
         return self._map(lambda block, x, g, step: block.prox(x, g, step, euclidean=euclidean), x, g, steps)
+
+    def fixed_point_slope(self, z: Tensor, g: Tensor, steps: Tensor, slope: Tensor) -> Tensor:
+        """The derivative of prox(z - steps * g(z)), from the field's own ``slope``."""
+        forward = slope * -steps[..., None]
+        forward.diagonal(dim1=1, dim2=2).add_(1)
+        passes = prox_slope(self, z - steps * g, steps)
+        return forward.mul_(passes[..., None]) if self.separable else passes @ forward
 
     def polyhedron(self) -> Polyhedron | None:
         return join([block.polyhedron(x) for (block, _), x in zip(self.parts, self.split(self.start))], self.count)
@@ -98,8 +139,11 @@ class Batch(Rows):
         """The scales at ``z``, from autograd, or else from finite differences towards points of the domain."""
         derivative, size = pullback or self.pullback(z), z[:, : self.n].abs().amax(1, keepdim=True)
         size = torch.where(size > 0, size, 1)
+        known = self.known_jacobian(derivative)
 
         def respond(direction: Tensor) -> Tensor:
+            if known is not None:
+                return (direction[:, None] @ known[:, : self.n])[:, 0]
             direction = torch.nn.functional.pad(direction, (0, z.shape[1] - self.n))
             if derivative.output.requires_grad:
                 try:

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._errors import NonFiniteError
+from ...domains.polyhedron import Polyhedron
 from ..driver.method import Planned
 from ..driver.rows import Numbers, host
 from ..general.barrier import Barrier
-from ..general.interior import InteriorPoint
+from ..general.interior import HasField, InteriorPoint
 from ..general.mirror_prox import RestartedMirrorProx
 from ..general.newton import Iterate, Newton, NormalMap
 from ..linalg.systems import DenseSystem
 from .batch import Batch
+from .model import LinearModel
 
 _DIRECT_SIZE, _DIRECT_ENTRIES = 256, 2**26  # the largest rows, and batch of Jacobians, that are formed outright
 _PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # Newton's first try is the quickest, and later ones the safest
 _REACHES = (1.0, 1e3, 1e-3)  # how far from the bounds the interior-point method starts, at each of its tries
-_INTERIOR_STEPS, _IDLE_STEPS = 100, 3  # its most steps, and those with no progress once mu is at rounding level
+_INTERIOR_STEPS = 100
 _AIM = 1e-12  # the relative distance to reach by default, or 8 eps if that is more
 _ACCEPTED = 100.0  # a row within this factor of the aim is accepted once it has stopped improving,
 _PATIENCE = 48  # which it has after this many steps that do not halve its error
@@ -72,12 +74,13 @@ class RowSolver(Planned):
 
     def _plan(self) -> Iterator[None]:
         method, tries = self._method, 0
-        due = 4 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
+        due = 1 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
         while True:
             method.step()
             if method.steps == due:
-                due *= 2
-                self._calibrate()
+                if due > 1:
+                    self._calibrate()
+                due = max(2 * due, 8)
                 if is_small(self.best()):
                     yield from self._second_order(tries)
                     tries += 1
@@ -90,37 +93,54 @@ class RowSolver(Planned):
 
     def _second_order(self, tries: int) -> Iterator[None]:
         """Newton's method is quickest where it guesses the active bounds, which with constraints it seldom does."""
-        if tries > 0 or len(self._rows.parts) == 1:
+        rows = self._rows
+        limits = rows.polyhedron() if tries < len(_REACHES) else None
+        if tries == 0 and len(rows.parts) > 1 and limits is not None:
+            yield from self._try_linear_model(limits)
+        else:
             yield from self._try_newton(damped=tries > 0)
-        if self.failed().any() and tries < len(_REACHES) and (limits := self._rows.polyhedron()) is not None:
-            yield from self._try_interior(Barrier(limits), _REACHES[tries])
+        if self.failed().any() and limits is not None:
+            x = yield from self._interior(rows, rows.jacobian, limits, self.best(), _REACHES[tries])
+            self._method.offer(x)
             self._calibrate()
             if self.failed().any():
                 yield from self._try_newton(damped=False)
 
-    def _try_interior(self, barrier: Barrier, reach: float) -> Iterator[None]:
-        rows = self._rows
+    def _try_linear_model(self, limits: Polyhedron) -> Iterator[None]:
+        try:
+            model = LinearModel(self._rows, limits, *self._method.best)
+        except RuntimeError:  # an operation with no derivative
+            return
+        z = yield from self._interior(model, lambda z: model.slope, model.limits, model.start, _REACHES[0])
+        self._method.offer(model.whole(z))
+        self._calibrate()
+
+    def _interior(
+        self, rows: HasField, jacobian: Callable[[Tensor], Tensor], limits: Polyhedron, z: Tensor, reach: float
+    ) -> Generator[None, None, Tensor]:
+        """The interior-point method's answer for the unfinished rows, once its steps have become negligible."""
+        barrier = Barrier(limits)
 
         def linearize(x: Tensor) -> Generator[None, None, DenseSystem | None]:
             yield
             try:
-                slope = rows.pullback(x).rows_of_jacobian().cpu().double().contiguous().nan_to_num_(0, 0, 0)
+                return DenseSystem(jacobian(x).cpu().double().nan_to_num(0, 0, 0), barrier.movable, barrier.group)
             except RuntimeError:  # an operation with no derivative
                 return None
-            return DenseSystem(slope, barrier.movable, barrier.group)
 
-        method = InteriorPoint(rows, barrier, linearize, self.best())
-        going = method.start(self.best(), reach) & torch.from_numpy(self.failed())
-        first, idle, least = method.mu, torch.zeros(rows.count), torch.full((rows.count,), math.inf)
+        unit = rows.natural_size() if isinstance(rows, LinearModel) else None
+        method = InteriorPoint(rows, barrier, linearize, z, linear=unit is not None)
+        going = method.start(z, reach, unit=unit) & torch.from_numpy(self.failed())
+        first = method.mu
         for _ in range(_INTERIOR_STEPS):
             if not going.any():
                 break
+            before = method.x
             going = yield from method.step(going)
-            errors = torch.from_numpy(rows.error(method.x, method.g))
-            idle, least = torch.where(errors < least / 2, 0, idle + 1), torch.fmin(least, errors)
-            going &= (errors > self.tol) & ((idle < _IDLE_STEPS) | (method.mu > rows.eps * first))
+            moving = ((method.x - before).abs() > rows.eps**0.75 * method.x.abs().amax(1, keepdim=True)).any(1).cpu()
+            going &= (method.mu > rows.eps * first) | (moving & (method.mu >= rows.eps**1.5 * first))
             yield
-        self._method.offer(rows.project(method.x) if barrier.groups and not rows.entropic else method.x)
+        return method.x
 
     def _try_newton(self, damped: bool) -> Iterator[None]:
         rows, (x, g) = self._rows, self._method.best
