@@ -54,6 +54,10 @@ class Geometry(Domain):
         if not (isinstance(x, Tensor) and x.is_floating_point()):
             x = as_tensor("x", x)
         self._check(x)
+        return self._projected(x)
+
+    def _projected(self, x: Tensor) -> Tensor:
+        """``_project``, with its sums in at least float32."""
         return self._project(x if self._separable else x.to(wide(x.dtype))).to(x.dtype)
 
     def support(self, g: Tensor) -> Tensor:
@@ -97,9 +101,9 @@ class Geometry(Domain):
     def _inside(self, x: Tensor) -> Tensor:
         return x
 
-    def _breaks_a_sign(self, x: Tensor) -> Tensor | bool:
-        """Whether an entry that has to be at least 0, or exactly 0, is not."""
-        return False
+    def _contains(self, x: Tensor, rounding: float) -> bool:
+        """Whether ``x`` is in the set, but for ``rounding`` times its largest entry."""
+        return not bool((self._projected(x.clone()) - x).abs().max() > rounding * x.abs().max())
 
     def _bounded(self, x: Tensor) -> bool:
         return False
@@ -166,6 +170,9 @@ class Custom(Geometry):
                 f"shape {tuple(x.shape)}. Return the projected point."
             )
         return result.to(x.dtype)
+
+    def _projected(self, x: Tensor) -> Tensor:
+        return self._project(x)  # the user's function may hold tensors of the variable's own dtype
 
     def _has_support(self) -> bool:
         """A built-in set's own ``support`` does not count: a subclass with another ``project`` is another set."""

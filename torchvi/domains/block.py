@@ -75,15 +75,11 @@ class Block:
         return {"domain": self.domain, "regularizer": self.regularizer}
 
     def project(self, x: Tensor) -> Tensor:
-        return self.set._project(x.to(x.dtype if isinstance(self.set, Custom) else wide(x.dtype))).to(x.dtype)
+        return self.set._projected(x)
 
     def contains(self, x: Tensor) -> bool:
         """Whether ``x`` is in the set, up to the rounding that a projection leaves. Bounds and signs have to hold."""
-        projected = self.project(x.clone())
-        if self.separable:
-            return not bool(((projected != x) & x.isfinite()).any())
-        slack = _PROJECTION_ROUNDING * torch.finfo(x.dtype).eps * x.abs().max()
-        return not bool(((projected - x).abs().max() > slack) | self.set._breaks_a_sign(x))
+        return self.set._contains(x, _PROJECTION_ROUNDING * torch.finfo(x.dtype).eps)
 
     def inside(self, x: Tensor) -> Tensor:
         """``x`` itself, or a nearby point if it has zeros from which multiplicative steps could not leave."""

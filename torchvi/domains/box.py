@@ -40,6 +40,9 @@ class Box(Geometry):
             return torch.where(x <= low, low, torch.where(x >= high, high, x))
         return x.clamp(low, high)
 
+    def _contains(self, x: Tensor, rounding: float) -> bool:
+        return not bool(((self._project(x) != x) & ~x.isnan()).any())
+
     def _linear_limits(self, x: Tensor) -> tuple[Any, Any, Any, Any]:
         return self.low, self.high, -1, 0.0
 

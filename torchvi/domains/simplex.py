@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, as_mask, choice, dimension, like, moved
+from .._inputs import as_constant, as_mask, choice, dimension, like, moved, precise
 from .base import VectorSet
 from .regularizers import Regularizer
 
@@ -23,6 +23,13 @@ def project_simplex(x: Tensor, total: float | Tensor = 1.0, dim: int = -1) -> Te
     ranks = torch.arange(1, x.shape[dim] + 1, dtype=x.dtype, device=x.device).view(shape)
     thresholds = (x.sort(dim, descending=True).values.cumsum(dim) - total) / ranks
     return (x - thresholds.max(dim, keepdim=True).values).relu()
+
+
+def relative_entropies(z: Tensor, x: Tensor) -> Tensor:
+    """z log(z / x) - z + x for positive entries, in a form that keeps its digits when they are close."""
+    change = (z - x) / x
+    log_ratio = torch.where(change.abs() < 0.5, change.log1p(), z.log() - x.log())
+    return (z * log_ratio - (z - x)).relu()
 
 
 class Simplex(VectorSet):
@@ -92,10 +99,7 @@ class Simplex(VectorSet):
     def _divergence(self, z: Tensor, x: Tensor) -> Tensor:
         if not self._entropic:
             return super()._divergence(z, x)
-        z, x = self._floored(z), self._floored(x)
-        change = (z - x) / x
-        log_ratio = torch.where(change.abs() < 0.5, change.log1p(), z.log() - x.log())
-        return like(self.total, x) * (z * log_ratio - (z - x)).relu()
+        return like(self.total, x) * relative_entropies(self._floored(z), self._floored(x))
 
     def _mirror_map(self, x: Tensor) -> Tensor:
         return like(self.total, x) * self._floored(x).log() if self._entropic else x
@@ -105,8 +109,12 @@ class Simplex(VectorSet):
         stuck = self._masked(x <= total * torch.finfo(x.dtype).eps ** 2, False).any(self.dim, keepdim=True)
         return torch.where(stuck, x.lerp(self._project(torch.zeros_like(x)), INWARD), x) if stuck.any() else x
 
-    def _breaks_a_sign(self, x: Tensor) -> Tensor | bool:
-        return ((x < 0) | (self._masked(x, 0.0) != x)).any()
+    def _contains(self, x: Tensor, rounding: float) -> bool:
+        x, total = precise(x), like(self.total, precise(x))
+        # A projection's threshold is rounded at the size of the largest entry, and shifts every positive one.
+        allowed = rounding * x.amax(self.dim, keepdim=True) * (x > 0).sum(self.dim, keepdim=True)
+        off = (x.sum(self.dim, keepdim=True) - total).abs() > allowed
+        return not bool(off.any() | ((x < 0) | (self._masked(x, 0.0) < x)).any())
 
     def _dual_square(self, g: Tensor) -> Tensor:
         g = self._masked(g, 0.0)

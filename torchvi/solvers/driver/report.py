@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-import sys
-from typing import Any
 
-from ..._sharding import is_rank_zero
+from torch import Tensor
+
+from ..._progress import Bar
 from ...monitor import Monitor, loss_values, record
 from .budget import Budget
 from .method import Method
 from .problem import Problem
 
 _HISTORY = 256  # the most entries kept; beyond that, every other one is dropped
-_BAR_DELAY = 2.0  # seconds
 
 
 class Reporter:
@@ -25,8 +24,7 @@ class Reporter:
         self._problem, self._budget, self._monitor = problem, budget, monitor
         self._history: list[tuple[int, float]] = []
         self._stride = 1
-        self._bar: Any = None
-        self._bar_after = 0.0 if progress else _BAR_DELAY if progress is None and _is_watched() else math.inf
+        self._bar = Bar(progress, desc="solve", unit=" steps", total=budget.max_steps)
 
     def __call__(self, method: Method) -> None:
         steps, history = self._budget.steps, self._history
@@ -38,20 +36,14 @@ class Reporter:
             history.append((steps, method.best_error))
             if len(history) > _HISTORY:
                 self._history, self._stride = history[::2], 2 * self._stride
-        if self._bar is None and self._bar_after < math.inf and self._budget.seconds_used() >= self._bar_after:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc="solve", unit=" steps", initial=steps, total=self._budget.max_steps, leave=False)
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"{self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}", False)
-            self._bar.update(steps - self._bar.n)
+        self._bar.update(steps, f"{self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}")
 
     def history(self, error: float) -> list[tuple[int, float]]:
         """(step, least error) pairs, which end with the final ``error``."""
         steps = self._budget.steps
         return [entry for entry in self._history if entry[0] < steps] + [(steps, error)]
 
-    def write(self, method: Method, error: float, x: Any) -> None:
+    def write(self, method: Method, error: float, x: Tensor) -> None:
         """Record the curves at the point ``x``. The method's last evaluation may have been at one that it rejected."""
         if self._monitor is None:
             return
@@ -65,16 +57,6 @@ class Reporter:
         record(self._monitor, self._budget.steps, values | loss_values(view.losses()), stats)
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        self._bar.close()
         if self._monitor is not None:
             self._monitor.flush()
-
-
-def _is_watched() -> bool:
-    """Whether a person is looking at standard error, in a terminal or a notebook."""
-    if not is_rank_zero():
-        return False
-    notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -35,6 +35,8 @@ def judge(problem: Problem, claimed: float, tol: float, *, thorough: bool = True
         x = space.project(x)
         error, thorough = problem.error(x), True
         space.write(x)
+    if problem.game is not None:  # a method may have measured a rescaled copy of the game
+        error = problem.error(x)
     if not (thorough or error <= tol):
         return Verdict("unfinished", error)
     with problem.view.left_as_it_is():
