@@ -1,6 +1,6 @@
-"""Recover a zero-sum game's payoffs from play, by gradient descent through its equilibrium.
+"""Recover a game's payoffs from play, by gradient descent through its equilibrium.
 
-The players are noisy (a logit equilibrium), and are observed under many known bonuses for their actions.
+The players are noisy (a quantal response), and are observed under many known bonuses for their actions.
 """
 
 import torch
@@ -10,16 +10,16 @@ from torch import Tensor
 import torchvi as vi
 
 
-def field(play: Tensor, payoff: Tensor, bonus: Tensor) -> Tensor:
-    row, column = play.unbind(1)
-    return torch.stack([-column @ payoff.T, row @ payoff], 1) - bonus + play.log()
+def play(payoff: Tensor) -> Tensor:
+    """Both players' strategies in the zero-sum game ``payoff``, under each set of bonuses."""
+    tables = payoff + bonuses[:, 0, :, None], bonuses[:, 1, None, :] - payoff
+    return torch.stack(vi.quantal_response(tables, temperature=1.0))
 
 
 torch.manual_seed(0)
 truth, bonuses = torch.randn(3, 3, dtype=torch.float64), torch.randn(32, 2, 3, dtype=torch.float64)
 truth -= truth.mean()  # a constant added to all payoffs changes nobody's play
-layer, uniform = vi.EquilibriumLayer(field, vi.Simplex(geometry="entropy")), torch.full_like(bonuses, 1 / 3)
-observed = layer(uniform, truth, bonuses)
+observed = play(truth)
 
 payoff = torch.zeros_like(truth, requires_grad=True)
 optimizer = torch.optim.LBFGS([payoff], max_iter=50, line_search_fn="strong_wolfe")
@@ -27,7 +27,7 @@ optimizer = torch.optim.LBFGS([payoff], max_iter=50, line_search_fn="strong_wolf
 
 def closure() -> Tensor:
     optimizer.zero_grad()
-    loss = -(observed * layer(uniform, payoff, bonuses).log()).sum()
+    loss = -(observed * play(payoff).log()).sum()
     loss.backward()
     return loss
 

@@ -81,3 +81,9 @@ def test_torchrun(flags, tmp_path):
     command = [*launcher, *rendezvous, str(EXAMPLES / "distributed.py"), *flags]
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=240)
     assert "generated mean 2.0, -1.0" in output
+
+
+def test_kuhn_poker(run_example):
+    assert re.search(
+        r"wins -0.055556[\s\S]*player 1 holds the jack, check: +check 67%, bet 33%", run_example("kuhn_poker")
+    )

@@ -8,6 +8,7 @@ from .operators import (
     BiasNoise,
     BoundedNoise,
     Equilibrium,
+    ExtensiveGame,
     Field,
     Game,
     GaussianNoise,
@@ -15,6 +16,7 @@ from .operators import (
     Lagrangian,
     MatrixGame,
     Noise,
+    NormalFormGame,
     Operator,
     Penalized,
     Player,
@@ -22,7 +24,7 @@ from .operators import (
     RelativeNoise,
     Saddle,
 )
-from .solvers import EquilibriumLayer, Solution, solve, stabilize
+from .solvers import EquilibriumLayer, Solution, quantal_response, solve, stabilize
 
 __version__ = "0.1.0"
 
@@ -35,6 +37,7 @@ __all__ = [
     "Domain",
     "Equilibrium",
     "EquilibriumLayer",
+    "ExtensiveGame",
     "Field",
     "Game",
     "GaussianNoise",
@@ -49,6 +52,7 @@ __all__ = [
     "Noise",
     "NonFiniteError",
     "NonNegative",
+    "NormalFormGame",
     "Operator",
     "Penalized",
     "Player",
@@ -61,6 +65,7 @@ __all__ = [
     "Solution",
     "criteria",
     "optim",
+    "quantal_response",
     "solve",
     "stabilize",
 ]

@@ -24,6 +24,7 @@ _STAT_TAGS = {
     "inner_steps": "work/inner_steps",
     "interior_steps": "work/interior_steps",
     "barrier": "step/barrier",
+    "precision": "step/logit_precision",
     "lipschitz": "step/lipschitz",
     "step_size": "step/size",
     "gap": "error/regularized_gap",

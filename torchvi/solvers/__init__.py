@@ -1,8 +1,9 @@
 """Solving to a tolerance."""
 
 from .layer import EquilibriumLayer
+from .quantal import quantal_response
 from .solution import Solution
 from .solve import solve
 from .stabilize import stabilize
 
-__all__ = ["EquilibriumLayer", "Solution", "solve", "stabilize"]
+__all__ = ["EquilibriumLayer", "Solution", "quantal_response", "solve", "stabilize"]

@@ -46,7 +46,7 @@ class FixedPoint(torch.autograd.Function):
             u = u * units
         if singular.any():
             warnings.warn(
-                f"EquilibriumLayer's backward system is singular, or too badly conditioned, in {name_rows(singular)}. "
+                f"The equilibrium's backward system is singular, or too badly conditioned, in {name_rows(singular)}. "
                 "The equilibrium there may not be unique, and the gradient is only a least-squares guess. Add a small "
                 "strongly monotone term, such as 1e-3 * x, to the field.",
                 ConvergenceWarning,

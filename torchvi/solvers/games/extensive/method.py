@@ -1,0 +1,61 @@
+"""Chooses between regret matching and the linear program, and certifies what they find."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from torch import Tensor
+
+from ...._inputs import precise
+from ...driver.budget import Budget
+from ...driver.method import Planned
+from ...driver.problem import Problem
+from .program import solve_program
+from .regret import regret_matching
+
+_ENTRIES_A_ROUND = 1000  # the program's time grows faster than the game, so a larger game gets more rounds first
+_MEASURE_EVERY = 10  # rounds; a measurement costs about as much as one
+_MOST_ROUNDS = 100_000
+_FLOOR = 100.0  # times eps and the payoffs' size: regret matching cannot improve on a program's answer this good
+
+
+class ExtensiveMethod(Planned):
+    """Regret matching, which is quick to a loose tolerance, and then the exact linear program."""
+
+    def __init__(self, problem: Problem, payoff: Tensor, tol: float, budget: Budget) -> None:
+        self._problem, self._payoff, self.tol, self._budget = problem, precise(payoff).coalesce(), tol, budget
+        self._treeplexes: list[Any] = [block.domain for block in problem.space.blocks]
+        self._best, self.name = problem.space.read(), "regret matching"
+        self.error = self.best_error = problem.error(self._best)
+        self.plan = self._plan()
+
+    def best(self) -> Tensor:
+        return self._best
+
+    def _offer(self, plans: list[Tensor], name: str) -> None:
+        x = self._problem.space.flatten(own.plan(own.behaviour(plan)) for own, plan in zip(self._treeplexes, plans))
+        self.error = self._problem.error(x)
+        self._problem.evaluations += 1
+        if self.error < self.best_error:
+            self._best, self.best_error, self.name = x, self.error, name
+
+    def _rounds(self, rounds: Iterator[list[Tensor]], count: int) -> Iterator[None]:
+        for i, plans in enumerate(islice(rounds, count)):
+            self._problem.evaluations += 1
+            if i % _MEASURE_EVERY == 0:
+                self._offer(plans, "regret matching")
+            yield
+
+    def _plan(self) -> Iterator[None]:
+        rounds, values = regret_matching(self._payoff, self._treeplexes), self._payoff.values()
+        yield from self._rounds(rounds, 1 + len(values) // _ENTRIES_A_ROUND)
+        for method in ("highs", "highs-ipm"):
+            if (
+                plans := solve_program(self._payoff, self._treeplexes, method, self._budget.seconds_left())
+            ) is not None:
+                self._offer(plans, "linear program")
+            yield
+        if self.best_error > _FLOOR * self._problem.space.eps * float(values.abs().max()):
+            yield from self._rounds(rounds, _MOST_ROUNDS)

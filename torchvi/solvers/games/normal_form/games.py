@@ -1,0 +1,82 @@
+"""A batch of normal-form games, with all players' strategies side by side in one vector."""
+
+from __future__ import annotations
+
+import copy
+import math
+from itertools import accumulate, combinations
+
+import torch
+from torch import Tensor
+
+from ....operators.tables import average
+
+
+class Games:
+    """From ``tables`` of shape ``(games, players, *strategies)``. Points are ``(games, size)``."""
+
+    def __init__(self, tables: Tensor) -> None:
+        self.tables, self.counts = tables.contiguous(), list(tables.shape[2:])
+        self.size, ends = sum(self.counts), list(accumulate(self.counts))
+        self._slices = [slice(end - count, end) for end, count in zip(ends, self.counts)]
+        self.owner = torch.arange(len(self.counts)).repeat_interleave(torch.tensor(self.counts)).to(tables.device)
+        self.same = (self.owner[:, None] == self.owner).to(tables.dtype)  # x @ same is each entry's player's sum
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def only(self, chosen: Tensor) -> Games:
+        part = copy.copy(self)
+        part.tables = self.tables[chosen]
+        return part
+
+    def largest(self, values: Tensor) -> Tensor:
+        """For each entry, the largest among its player's."""
+        if len(set(self.counts)) == 1:
+            return values.view(len(values), len(self.counts), -1).amax(2)[:, self.owner]
+        return torch.stack([values[:, own].amax(1) for own in self._slices], 1)[:, self.owner]
+
+    def softmax(self, logits: Tensor) -> Tensor:
+        if len(set(self.counts)) == 1:
+            return logits.reshape(len(logits), len(self.counts), -1).softmax(2).flatten(1)
+        return torch.cat([logits[:, own].softmax(1) for own in self._slices], 1)
+
+    def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """What each pure strategy earns against the others in ``x``, and the ``(games, size, size)`` derivative of that."""
+        players, slope = len(self.counts), x.new_zeros((len(x), self.size, self.size))
+        if players == 1:
+            return self.tables[:, 0], slope
+        known = {tuple(range(players)): self.tables}
+
+        def averaged(kept: tuple[int, ...]) -> Tensor:
+            """All tables, averaged over the players not ``kept``. Pairs share the larger averages."""
+            if kept not in known:
+                gone = min(set(range(players)) - set(kept))
+                after = math.prod(self.counts[i] for i in kept if i > gone)
+                known[kept] = average(averaged(tuple(sorted((*kept, gone)))), x[:, self._slices[gone]], after)
+            return known[kept]
+
+        for i, j in combinations(range(players), 2):
+            pair = averaged((i, j)).view(len(x), players, self.counts[i], self.counts[j])
+            slope[:, self._slices[i], self._slices[j]] = pair[:, i]
+            slope[:, self._slices[j], self._slices[i]] = pair[:, j].mT
+        return (x[:, None] @ slope.mT)[:, 0] / (players - 1), slope
+
+    def pure_equilibria(self) -> tuple[Tensor, Tensor]:
+        """Which games have one, and for each the one with the largest sum of payoffs, the first among equals."""
+        stable = torch.ones_like(self.tables[:, 0], dtype=torch.bool)
+        for player, table in enumerate(self.tables.unbind(1)):
+            stable &= table == table.amax(1 + player, keepdim=True)
+        best = torch.where(stable, self.tables.sum(1), -math.inf).flatten(1).argmax(1)
+        choices = torch.unravel_index(best, self.counts)
+        x = torch.cat([torch.nn.functional.one_hot(own, count) for own, count in zip(choices, self.counts)], 1)
+        return stable.flatten(1).any(1), x.to(self.tables.dtype)
+
+
+def normalised(tables: Tensor, per_player: bool = True) -> tuple[Tensor, Tensor]:
+    """``tables`` with payoffs from 0 to 1, and the ``(games, players)`` ranges by which they were divided."""
+    flat = tables.flatten(2)
+    low = flat.amin(2, keepdim=True)
+    ranges = flat.amax(2, keepdim=True) - low
+    ranges = ranges if per_player else ranges.amax(1, keepdim=True).expand_as(ranges)
+    return ((flat - low) / torch.where(ranges > 0, ranges, 1)).view(tables.shape), ranges[..., 0]

@@ -1,0 +1,123 @@
+"""Follows the logit equilibria x = softmax(precision * rewards(x)) as the precision grows from 0.
+
+The curve (McKelvey and Palfrey, 1995) ends at a Nash equilibrium. It can turn back on the way, so it is followed by
+arc length, in the logits (Turocy, 2005). Symmetries and ties make it branch, which a small random prior prevents.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...linalg.probe import probe
+from .games import Games
+
+_FIRST_LENGTH, _LONGEST, _SHORTEST = 0.5, 2.0, 1e-10  # lengths are in relative changes of probabilities and precision
+_CORRECTION = 0.08  # the size that steps aim at for the first correction; three times this is refused
+_CONTRACTION = 0.3  # the second correction has to be this much smaller than the first,
+_SETTLED = 1e-7  # unless it is this small anyway
+_LEAST_COSINE = 0.3  # a sharper turn of the tangent may be a jump to another curve
+_SETTLING_STEPS = 4
+_CROSSING = 1e-3  # with no prior, the orientation may flip over a step this short: it has crossed a branch point
+
+
+class LogitPath:
+    """Each game has its own step length, and stops at the precision ``target``, if that is finite.
+
+    ``point`` is the logits followed by the precision. The prior has the size ``prior``, and fades out at the target.
+    """
+
+    def __init__(self, games: Games, target: Tensor, prior: float, seed: int) -> None:
+        self.games, self.target, self._crosses = games, target, prior == 0
+        self._centring = torch.eye(games.size).to(games.same) - games.same / games.same.sum(0)
+        self._prior = prior * probe(games.same[0], seed) @ self._centring
+        self.point = torch.cat([self._prior, self._prior.new_zeros(1)]).repeat(len(games), 1)
+        self._length = torch.full_like(target, _FIRST_LENGTH)
+        onward = torch.zeros_like(self.point)
+        onward[:, -1] = 1
+        _, tangent, self._orientation, weights = self._newton(self.point, onward)
+        self._tangent, self._weights = tangent / self._size(tangent, weights)[:, None], weights
+        self.arrived = target == 0
+
+    def keep(self, chosen: Tensor) -> None:
+        """Drop all other games."""
+        self.games = self.games.only(chosen)
+        for name in ("target", "point", "arrived", "_length", "_tangent", "_weights", "_orientation"):
+            setattr(self, name, getattr(self, name)[chosen])
+
+    def strategies(self) -> Tensor:
+        return self.games.softmax(self.point[:, :-1])
+
+    def is_lost(self) -> Tensor:
+        return ~((self._length > _SHORTEST) & (self.point[:, -1] >= 0))
+
+    def _newton(self, point: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The correction within the plane of this ``normal``, the tangent, its orientation, and the metric's weights."""
+        games, size = self.games, self.games.size
+        logits, precision = point[:, :-1], point[:, -1:]
+        x = games.softmax(logits)
+        earned, slope = games.rewards(x)
+        fading = self._prior / self.target[:, None]
+        drift = earned @ self._centring - fading
+        slope *= x[:, None]
+        slope -= (slope @ games.same).mul_(x[:, None])  # the softmax's derivative
+        matrix = point.new_empty((len(point), size + 1, size + 1))
+        torch.mul(self._centring @ slope, -precision[..., None], out=matrix[:, :-1, :-1])
+        matrix.diagonal(dim1=1, dim2=2).add_(1)
+        matrix[:, :-1, -1], matrix[:, -1] = -drift, normal
+        sides = point.new_zeros((len(point), size + 1, 2))
+        sides[:, :-1, 0], sides[:, -1, 1] = torch.addcmul(self._prior - logits, precision, drift), 1
+        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        correction, tangent = torch.linalg.lu_solve(factors, pivots, sides).unbind(2)
+        swaps = pivots != torch.arange(1, size + 2, device=pivots.device)
+        orientation = (swaps ^ (factors.diagonal(dim1=1, dim2=2) < 0)).sum(1) % 2  # the sign of the determinant
+        return correction, tangent, orientation, torch.cat([x, (1 + precision.abs()) ** -2], 1)
+
+    def _lowered(self, move: Tensor, weights: Tensor) -> Tensor:
+        """``move`` times the metric, in which a common shift of a player's logits has no length."""
+        x, weighted = weights[:, :-1], move * weights
+        weighted[:, :-1] -= x * (weighted[:, :-1] @ self.games.same)
+        return weighted
+
+    def _size(self, move: Tensor, weights: Tensor) -> Tensor:
+        return (move * self._lowered(move, weights)).sum(1).abs().sqrt()
+
+    def step(self) -> None:
+        """A prediction along the tangent, and two corrections. A game whose step is refused halves its length."""
+        left, pace = self.target - self.point[:, -1], self._tangent[:, -1]
+        landing = (pace > 0) & (self._length * pace >= left)
+        length = torch.where(landing, left / pace, self._length)
+        normal = self._lowered(self._tangent, self._weights)
+        if landing.any():  # their corrections keep the precision as it is
+            normal[landing] = torch.nn.functional.one_hot(torch.tensor(self.games.size)).to(normal)
+        point = torch.addcmul(self.point, length[:, None], self._tangent)
+        first, _, _, before = self._newton(point, normal)
+        second, tangent, orientation, weights = self._newton(point := point + first, normal)
+        far, near = (torch.maximum(self._size(move, before), self._size(move, weights)) for move in (first, second))
+        tangent = tangent / self._size(tangent, weights)[:, None]
+        cosine = (self._lowered(tangent, weights) * self._tangent).sum(1) / self._size(self._tangent, weights)
+        rounding = _SETTLED + 100 * torch.finfo(point.dtype).eps * point[:, -1].abs()
+        accepted = (far <= 3 * _CORRECTION) & (near <= _CONTRACTION * far + rounding) & (cosine >= _LEAST_COSINE)
+        accepted &= (orientation == self._orientation) | (self._crosses & (length <= _CROSSING))
+        accepted &= landing | (point[:, -1] + second[:, -1] < self.target)
+        rows = accepted[:, None]
+        self.point, self._tangent = (
+            torch.where(rows, point + second, self.point),
+            torch.where(rows, tangent, self._tangent),
+        )
+        self._weights, self._orientation = (
+            torch.where(rows, weights, self._weights),
+            torch.where(accepted, orientation, self._orientation),
+        )
+        growth = (_CORRECTION / far).sqrt().clamp(0.5, 2.0)  # the prediction's error grows as the square of the length
+        self._length = (length * torch.where(accepted, growth, 0.5)).clamp(max=_LONGEST)
+        self.arrived = accepted & landing
+
+    def settle(self, logits: Tensor) -> Tensor:
+        """``logits``, which are nearly right for the target precision, corrected to the last digits."""
+        point = torch.cat([logits, self.target[:, None]], 1)
+        normal = torch.zeros_like(point)
+        normal[:, -1] = 1
+        for _ in range(_SETTLING_STEPS):
+            point += self._newton(point, normal)[0].nan_to_num(0, 0, 0)
+        return point[:, :-1]
