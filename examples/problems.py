@@ -34,17 +34,21 @@ def cournot(start: float = 10.0) -> vi.Game:
     return vi.Game(losses, {f"firm_{i}": vi.Player(start, vi.NonNegative()) for i in range(1, 6)})
 
 
+def river_basin_excess(*outputs: Tensor) -> Tensor:
+    """The pollution at two monitoring stations, less their limits."""
+    return vector((3.25, 1.25, 4.125), (2.2915, 1.5625, 2.8125)) @ torch.stack(outputs) - 100
+
+
 def river_basin() -> vi.Lagrangian:
     """Haurie and Krawczyk's three firms, which share two limits on pollution."""
     a, b = vector(0.1, 0.12, 0.15), vector(0.01, 0.05, 0.01)
-    emissions = vector((3.25, 1.25, 4.125), (2.2915, 1.5625, 2.8125))
 
     def losses(*outputs: Tensor) -> Tensor:
         x = torch.stack(outputs)
         return (a + b * x - 3 + 0.01 * x.sum()) * x
 
     game = vi.Game(losses, {f"firm_{i}": vi.Player(0.0, vi.NonNegative()) for i in range(1, 4)})
-    return vi.Lagrangian(game, inequalities=lambda *outputs: emissions @ torch.stack(outputs) - 100)
+    return vi.Lagrangian(game, inequalities=river_basin_excess)
 
 
 class RoadNetwork:

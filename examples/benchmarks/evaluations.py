@@ -1,4 +1,8 @@
-"""Field evaluations to reach 1e-8: ``solve``'s default, ``GoldenRatio``, and extragradient at its best fixed step."""
+"""Field evaluations to reach 1e-8: ``solve``'s default, ``GoldenRatio``, and fixed-step methods.
+
+Extragradient gets the best step of a search, and the methods that are built on it get the same step. For a method that
+does not get there, the error that it has after the budget is shown.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import problems  # noqa: E402
 
 TOL, BUDGET = 1e-8, 40_000
+SLOW, SLOW_BUDGET = (vi.optim.AnchoredExtragradient, vi.optim.HybridExtragradient), 4000  # they converge like 1 / k
 Make = Callable[[], vi.Operator]
 
 
@@ -50,6 +55,22 @@ def best_fixed_step(make: Make, criterion: str, centre: float) -> tuple[float, f
     return best
 
 
+def outcome(op: vi.Operator, method: type, lr: float, criterion: str) -> str:
+    optimizer = method(op, lr)
+    while (found := error(op, criterion)) > TOL and optimizer.stats["evaluations"] < SLOW_BUDGET:
+        optimizer.step(op.closure())
+    return f"{found:.0e} after {optimizer.stats['evaluations']:,}"
+
+
+def without_multipliers() -> int:
+    """``Linearization`` on the river basin, until the Lagrangian's solution is matched to the tolerance."""
+    exact, op = vi.solve(problems.river_basin(), tol=1e-12).x[:3], problems.river_basin().op
+    optimizer = vi.optim.Linearization(op, 5.0, problems.river_basin_excess)  # the field's slope is about 0.12
+    while vi.criteria.distance(op, exact) > TOL:
+        optimizer.step()
+    return optimizer.stats["evaluations"]
+
+
 def affine(symmetric: float, skew: float) -> vi.Field:
     torch.manual_seed(0)
     a, b, c = (torch.randn(shape, dtype=torch.float64) for shape in ((50, 50), (50, 50), (50,)))
@@ -69,13 +90,15 @@ def main() -> None:
     }
     if network:
         cases["Sioux Falls"] = (problems.RoadNetwork(network).operator, 1.0)
-    row("problem", "solve", "GoldenRatio", "best extragradient", "its step")
+    row("problem", "solve", "GoldenRatio", "best extragradient", "its step", "Anchored", "Hybrid", "Linearization")
     for name, (make, centre) in cases.items():
         solution = vi.solve(op := make(), tol=TOL)
         assert error(op, solution.criterion) <= TOL
         golden = count(make, vi.optim.GoldenRatio, solution.criterion, BUDGET)
         fixed, lr = best_fixed_step(make, solution.criterion, centre)
-        row(name, solution.evaluations, golden, *((fixed, lr) if fixed < math.inf else (f"over {BUDGET:,}", "none")))
+        others = [outcome(make(), method, lr, solution.criterion) for method in SLOW]
+        others.append(without_multipliers() if name == "river basin" else "as extragradient")
+        row(name, solution.evaluations, golden, fixed if fixed < math.inf else f"over {BUDGET:,}", lr, *others)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,13 @@ import torchvi as vi
 ARGUMENTS = {
     "AdaptiveExtraAdam": {},
     "AdaptiveMirrorProx": {},
+    "AnchoredExtragradient": {"lr": 0.05},
     "ExtraAdam": {"lr": 0.01, "amsgrad": True, "weight_decay": 0.01},
     "Extragradient": {"lr": 0.05},
     "GapDescent": {"eps": 1.0, "shrink": 0.5},
     "GoldenRatio": {},
+    "HybridExtragradient": {"lr": 0.05},
+    "Linearization": {"lr": 0.05},
     "OptimisticAdam": {"lr": 0.01},
     "OptimisticGradient": {"lr": 0.05},
     "ProjectedGradient": {"lr": 0.05},

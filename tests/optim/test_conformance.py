@@ -107,7 +107,7 @@ def test_a_half_step_can_be_cancelled(name):
 @each([name for name in REEVALUATING if name in PLAIN])
 def test_a_missing_closure_is_named(name):
     with pytest.raises(ValueError, match="closure is missing"):
-        build(name, saddle()).step()
+        build(name, saddle().parameters()).step()
 
 
 @each(ALL)

@@ -2,10 +2,13 @@
 
 from .adaptive_extra_adam import AdaptiveExtraAdam
 from .adaptive_mirror_prox import AdaptiveMirrorProx
+from .anchored_extragradient import AnchoredExtragradient
 from .extra_adam import ExtraAdam
 from .extragradient import Extragradient
 from .gap_descent import GapDescent
 from .golden_ratio import GoldenRatio
+from .hybrid_extragradient import HybridExtragradient
+from .linearization import Linearization
 from .optimistic_adam import OptimisticAdam
 from .optimistic_gradient import OptimisticGradient
 from .projected_gradient import ProjectedGradient
@@ -16,10 +19,13 @@ from .universal_mirror_prox import UniversalMirrorProx
 __all__ = [
     "AdaptiveExtraAdam",
     "AdaptiveMirrorProx",
+    "AnchoredExtragradient",
     "ExtraAdam",
     "Extragradient",
     "GapDescent",
     "GoldenRatio",
+    "HybridExtragradient",
+    "Linearization",
     "OptimisticAdam",
     "OptimisticGradient",
     "ProjectedGradient",

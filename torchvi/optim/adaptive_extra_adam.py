@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, dot
+from typing_extensions import Unpack
 
 from .._errors import non_finite_field
 from .core.adam import AdamBase
@@ -17,6 +18,7 @@ from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.group import Group, filled
 from .core.look_ahead import LookAhead
+from .core.options import AdamOptions
 from .core.reductions import add_up, read, total
 
 _FIRST_STEP = 1e-3  # small enough for pretrained weights, and under 50 steps away from the largest
@@ -49,7 +51,8 @@ class AdaptiveExtraAdam(AdamBase, LookAhead):
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
-        **options: ``ExtraAdam``'s keywords.
+        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
+            check_finite, modules.
 
     Example:
         >>> generator, critic = torch.nn.Linear(4, 2), torch.nn.Linear(2, 1)
@@ -72,7 +75,7 @@ class AdaptiveExtraAdam(AdamBase, LookAhead):
         eps: float = 1e-8,
         weight_decay: float = 0.0,
         amsgrad: bool = False,
-        **options: Any,
+        **options: Unpack[AdamOptions],
     ) -> None:
         super().__init__(params, lr, betas, eps, weight_decay, amsgrad, **options)
         self._run.update(step_size=_FIRST_STEP, ratios={})

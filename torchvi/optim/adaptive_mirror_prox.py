@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._errors import ConvergenceWarning, LineSearchError
 from .._inputs import choice, number, precise
@@ -18,6 +19,7 @@ from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group, precise_zeros
 from .core.line_search import Search, Trial
+from .core.options import Options
 
 _MAX_TRIALS = 64
 _PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
@@ -37,15 +39,27 @@ class AdaptiveMirrorProx(Optimizer):
     The answer is the average of the accepted y with weights 1 / L: see ``averaged`` and ``error_bound``.
 
     Args:
+        params: an operator, a module, parameters, or groups of them.
         lr: a group's step is ``lr / L``.
         lipschitz: the first guess L0. By default it is measured with one extra evaluation.
         eps: the target accuracy. A Hölder or discontinuous field needs ``eps > 0``.
         delta: the oracle's inexactness. For an error of norm e on a domain of diameter D, it is 2 e D.
             ``"auto"`` allows each trial what the noise model in use, through ``InexactOracle`` or ``Noise.wrap``,
             added to its test. For noise that no model describes, such as minibatches', use ``UniversalMirrorProx``.
-        decrease, increase: the factors for L. A ``decrease`` near 1 wastes fewer trials.
+        decrease: the factor by which L falls before each step. One near 1 wastes fewer trials.
+        increase: the factor by which L rises after a failed trial.
         strong_monotonicity: a constant mu. The method then restarts from the average whenever the weights sum to
             1 / mu, which at least halves the squared distance to the solution. Euclidean geometry only.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+
+    Example:
+        >>> game = vi.MatrixGame([[3, 0], [0, 2]])
+        >>> opt = vi.optim.AdaptiveMirrorProx(game)
+        >>> while opt.error_bound() > 0.01:
+        ...     value = opt.step(game.closure())
+        >>> with opt.averaged():
+        ...     vi.criteria.duality_gap(game) <= 0.01
+        True
     """
 
     _backs_off = True
@@ -62,7 +76,7 @@ class AdaptiveMirrorProx(Optimizer):
         decrease: float = 2.0,
         increase: float = 2.0,
         strong_monotonicity: float | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         options["average"] = options.get("average") or True
         super().__init__(params, {"lr": lr}, **options)
@@ -91,10 +105,10 @@ class AdaptiveMirrorProx(Optimizer):
     def error_bound(self) -> float:
         """A proven bound on the weak gap of the average, and on a convex-concave saddle's duality gap.
 
-        It is R^2 / S + eps / 2 + delta, plus the diameter times the mean error of an inexact oracle, and never less
-        than rounding allows. It needs a monotone field, and parameters that nothing else moves. It is infinite on an
-        unbounded domain, with a moving average, and once a domain, the groups or the ratios of their
-        ``lr`` change.
+        It is R^2 / S + eps / 2 + delta, where S is the sum of the weights and R^2 the largest divergence from the
+        start. An inexact oracle adds its mean error times the domain's diameter. The proof needs a monotone field, and
+        parameters that nothing else moves. The bound is infinite on an unbounded domain, with a moving average, and
+        once a domain, the groups or the ratios of their ``lr`` have changed.
         """
         record, groups = self._run["certificate"], self._groups(unused=True)
         if self._settings["average"] is not True or record is None or not certificate.fits(record, groups):
@@ -131,7 +145,7 @@ class AdaptiveMirrorProx(Optimizer):
                 "UniversalMirrorProx for a random one."
             )
         run.update(lipschitz=lipschitz, backtracks=run["backtracks"] + attempt, force=max(run["force"], search.force))
-        run["floor"] = search.eps * search.force / max(search.size, 1.0)  # a longer step would round x away
+        run["floor"] = search.eps * search.force / max(search.size, 1.0)  # beyond it, x - g / L loses all of x's digits
         if attempt or "calm" not in run:
             run["calm"] = min(run.get("calm", math.inf), lipschitz / lr)
         if attempt and not rounding:
@@ -192,7 +206,11 @@ class AdaptiveMirrorProx(Optimizer):
         return slope / math.sqrt(2) if 0 < slope < math.inf else natural
 
     def _is_rounding(self, search: Search, trial: Trial) -> bool:
-        """Whether the test compared rounding errors. Then it may not push L above values that real tests needed."""
+        """Whether the move or the field's change is so small that the test compared only rounding errors.
+
+        Such a test fails at random. It is excused once L has reached ``trusted``, the last value that a real test
+        called for, since L would otherwise double without end at a solution.
+        """
         unit, force = 4 * search.eps, max(self._run["force"], search.force)
         return trial.motion <= unit * search.size or trial.change <= unit * force
 

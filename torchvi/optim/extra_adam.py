@@ -18,6 +18,25 @@ class ExtraAdam(AdamBase, Extrapolating):
     The moments update at both evaluations, so a step that fails at the second keeps the first one's update of them.
     ``eps`` is added after the bias correction, as in torch. Coupled weight decay is part of the field, at x and then
     at y; decoupled weight decay shrinks x in both lines.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the learning rate.
+        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less.
+        eps: added to the root of the second moment.
+        weight_decay: the weight of an L2 penalty.
+        amsgrad: whether to use the largest second moment so far.
+        capturable: has to be ``False``; accepted so that Adam's arguments carry over.
+        differentiable: the same.
+        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
+            check_finite, modules.
+
+    Example:
+        >>> u, v = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> opt = vi.optim.ExtraAdam([{"params": [u]}, {"params": [v], "maximize": True}], lr=0.1)
+        >>> opt.step(lambda: (u * v).sum().backward())
+        >>> bool(u < 1 < v)
+        True
     """
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:

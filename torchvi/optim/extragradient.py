@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .core.base import Params
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.options import Options
 
 
 class Extragradient(Extrapolating):
@@ -18,9 +18,22 @@ class Extragradient(Extrapolating):
         x+ = prox(x, lr g(y))
 
     It converges if g is monotone and L-Lipschitz and ``lr < 1 / L``.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+
+    Example:
+        >>> op = vi.Saddle(lambda u, v: u * v, 1.0, 1.0)
+        >>> opt = vi.optim.Extragradient(op, lr=0.5)
+        >>> for _ in range(100):
+        ...     loss = opt.step(op.closure())
+        >>> vi.criteria.residual(op) < 1e-4
+        True
     """
 
-    def __init__(self, params: Params, lr: float, **options: Any) -> None:
+    def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:

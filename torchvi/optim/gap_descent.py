@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._inputs import number
 from ..operators import Operator
@@ -13,6 +13,7 @@ from ..operators.bifunction import Bifunction
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.flat import Flat, norm
+from .core.options import Options
 
 _MAX_TRIALS = 60
 
@@ -28,8 +29,18 @@ class GapDescent(Optimizer):
     ``shrink`` in (0, 1), ``eps`` is multiplied by it whenever ``mu <= eps^(1 + delta)`` (Method 2), and they converge
     to the least-norm solution. See ``torchvi.criteria.regularized_gap`` for mu.
 
-    ``op`` is an ``Operator`` with a monotone bifunction, and ``step()`` uses ``op.closure()`` by default. ``lr`` is the
-    first t tried, at most 1. If no t passes, as happens at the limit of precision, the point stays where it is.
+    ``step()`` uses ``op.closure()`` by default. If no t passes, as at the limit of precision, the point stays put.
+
+    Args:
+        op: an operator with a monotone bifunction, such as a ``Field`` or an ``Equilibrium``.
+        eps: the weight of the regularizing term.
+        power: its exponent, at least 2.
+        shrink: the factor for ``eps``, or ``None`` to keep it fixed.
+        delta: sets how small the gap has to be before ``eps`` shrinks.
+        beta: the share of the promised descent that a step has to achieve.
+        gamma: the factor by which a failed step is shortened.
+        lr: the first t tried, at most 1.
+        **options: domain, regularizer, average, resample, check_finite, modules.
     """
 
     _backs_off = True
@@ -46,7 +57,7 @@ class GapDescent(Optimizer):
         beta: float = 0.5,
         gamma: float = 0.5,
         lr: float = 1.0,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         if not isinstance(op, Operator):
             raise TypeError(

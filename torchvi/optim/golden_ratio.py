@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-from torch import Tensor
+from typing_extensions import Unpack
 
 from .._inputs import number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import Flat, norm
-from .core.group import Group, precise_zeros
+from .core.options import Options
 
 _MAX_STEP = 1e30
 
@@ -25,14 +23,21 @@ class GoldenRatio(Optimizer):
         x+  = prox(bar, s g(x));  theta = phi s / s-
 
     It converges if g is monotone and locally Lipschitz. The first step is a short one that measures the field's slope.
-    A group's step is ``lr * s``, and ``phi`` lies between 1 and the golden ratio. The geometry is always Euclidean.
+    The geometry is always Euclidean.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: a multiplier: a group's step is ``lr * s``.
+        phi: a number between 1 and the golden ratio. A smaller one lets the step grow faster.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
     """
 
     _reevaluates = False
     _backs_off = True
+    _PRECISE_STATE = ("bar", "previous", "previous_field")
     _STATS = ("step_size",)
 
-    def __init__(self, params: Params, lr: float = 1.0, phi: float = 1.5, **options: Any) -> None:
+    def __init__(self, params: Params, lr: float = 1.0, phi: float = 1.5, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
         self._settings["phi"] = number("phi", phi, above=1, below=1.6180340)
         self._run.update(step_size=0.0, theta=0.0)
@@ -61,6 +66,3 @@ class GoldenRatio(Optimizer):
         space.write(space.prox(bar, g, step * space.lr, euclidean=True))
         space.store(self.state, previous=x, previous_field=g)
         self._run.update(step_size=step, theta=theta)
-
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | dict.fromkeys(("bar", "previous", "previous_field"), precise_zeros)

@@ -21,6 +21,26 @@ class OptimisticAdam(AdamBase):
         x+ = prox(x, lr (2 u - u-))
 
     where u- is the previous step's direction, and 0 at the first step.
+
+    It needs no closure, so it can replace ``torch.optim.Adam`` in any loop or trainer as it stands.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the learning rate.
+        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less.
+        eps: added to the root of the second moment.
+        weight_decay: the weight of an L2 penalty.
+        amsgrad: whether to use the largest second moment so far.
+        capturable: has to be ``False``; accepted so that Adam's arguments carry over.
+        differentiable: the same.
+        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
+            check_finite, modules.
+
+    Example:
+        >>> critic = torch.nn.Linear(2, 1)
+        >>> opt = vi.optim.OptimisticAdam(critic.parameters(), lr=1e-3, betas=(0.5, 0.99))
+        >>> critic(torch.randn(8, 2)).mean().backward()
+        >>> opt.step()
     """
 
     _reevaluates = False

@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.options import Options
 
 
 class OptimisticGradient(Optimizer):
@@ -20,12 +22,17 @@ class OptimisticGradient(Optimizer):
 
     where x- is the previous point, and x- = x at the first step. It converges if g is monotone and L-Lipschitz and
     ``lr < 1 / (2 L)``.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
     """
 
     _reevaluates = False
     _entrywise = True
 
-    def __init__(self, params: Params, lr: float, **options: Any) -> None:
+    def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
 
     def _step(self, evaluate: Evaluator) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing_extensions import Unpack
 
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
+from .core.options import Options
 
 
 class ProjectedGradient(Optimizer):
@@ -16,12 +17,17 @@ class ProjectedGradient(Optimizer):
     It converges if g is mu-strongly monotone and L-Lipschitz and ``lr < 2 mu / L^2``, and spirals outward on a
     bilinear saddle. With a scheduler whose rates tend to 0 and sum to infinity, it is the modified projection method
     of Khanh and Vuong (2014).
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
     """
 
     _reevaluates = False
     _entrywise = True
 
-    def __init__(self, params: Params, lr: float, **options: Any) -> None:
+    def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
 
     def _step(self, evaluate: Evaluator) -> None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+
+from typing_extensions import Unpack
 
 from .._errors import ConvergenceWarning
 from .._inputs import count, number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
-from .core.flat import Flat, norm
+from .core.flat import norm
+from .core.options import Options
 
 
 class ProximalPoint(Optimizer):
@@ -17,16 +19,27 @@ class ProximalPoint(Optimizer):
 
         x+ = prox(x, lr g(x+))
 
-    x+ solves the problem whose field is lr g(z) + z - x. Extragradient with a line search solves that one, until its
-    residual has shrunk by the factor ``inner_tol``, or for ``max_inner_steps`` trials, which warns. The inner work
-    grows with ``lr`` times the Lipschitz constant. The geometry is always Euclidean.
+    Each step is itself a small problem, with the field lr g(z) + z - x, and is solved by extragradient with a line
+    search. That work grows with ``lr`` times the Lipschitz constant. The geometry is always Euclidean.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size.
+        inner_tol: the factor by which the inner problem's residual has to shrink.
+        max_inner_steps: the most trials for one step. Reaching it gives a warning.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
     """
 
     _backs_off = True
     _STATS = ("inner_steps",)
 
     def __init__(
-        self, params: Params, lr: float, inner_tol: float = 1e-6, max_inner_steps: int = 1000, **options: Any
+        self,
+        params: Params,
+        lr: float,
+        inner_tol: float = 1e-6,
+        max_inner_steps: int = 1000,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(params, {"lr": lr}, **options)
         self._settings["inner_tol"] = number("inner_tol", inner_tol, above=0, below=1)
@@ -35,11 +48,9 @@ class ProximalPoint(Optimizer):
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        groups = [group for group in self._groups(unused=True) if group.lr]
-        if not groups:
+        if (space := self._flat()) is None:
             return
-        self._remember(groups)
-        space, step, target = Flat(groups), self._run["inner_step_size"], None
+        step, target = self._run["inner_step_size"], None
         z = x = space.read()
         lr, g = space.lr, space.finite_field()
         for _ in range(self._settings["max_inner_steps"]):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._inputs import choice, number
 from ..operators import Operator, Penalized
@@ -13,6 +14,7 @@ from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.options import Options
 
 
 class RegularizedExtragradient(Extrapolating):
@@ -32,6 +34,16 @@ class RegularizedExtragradient(Extrapolating):
         v+ = prox(v, b_k [G(v, u) + A_k grad Pen(u) - 2 a_k (v - u)])
 
     That one does **not** select the least-norm solution, and does not converge on a rotation.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the first step size.
+        stabilizer: ``"tikhonov"`` or ``"coupled"``.
+        alpha: the first a_k. By default it is 1, or 0.1 with a penalty.
+        alpha_decay: its exponent. By default it is 0.55, or 0.15 with a penalty.
+        lr_decay: the step's exponent. By default it is 0.05, or 0.3 with a penalty.
+        penalty_growth: the penalty's exponent, by default 0.3.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
     """
 
     _STATS = ("alpha", "step_size", "penalty")
@@ -46,7 +58,7 @@ class RegularizedExtragradient(Extrapolating):
         alpha_decay: float | None = None,
         lr_decay: float | None = None,
         penalty_growth: float | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(params, {"lr": lr}, **options)
         roles = [role_of(p) for group in self.param_groups for p in group["params"]]

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._errors import non_finite_field
 from .._inputs import wide
@@ -17,6 +18,7 @@ from ..domains.block import Block
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.options import Options
 from .core.reductions import add_up, geometric_total, read
 
 _GAIN = 1.6  # the best in a search from 0.7 to 2: less is slow under heavy noise, and more is jumpy on minibatches
@@ -51,7 +53,7 @@ class UniversalMirrorProx(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them. Each group is a player.
         lr: a multiplier of the step.
-        **options: the keywords that all optimizers share.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
 
     Example:
         >>> game = vi.MatrixGame([[3, 0], [0, 2]])
@@ -67,7 +69,7 @@ class UniversalMirrorProx(Optimizer):
     _backs_off = True
     _STATS = ("step_size", "backtracks")
 
-    def __init__(self, params: Params, lr: float = 1.0, **options: Any) -> None:
+    def __init__(self, params: Params, lr: float = 1.0, **options: Unpack[Options]) -> None:
         options["average"] = options.get("average") or True
         super().__init__(params, {"lr": lr}, **options)
         self._run.update(step_size=0.0, backtracks=0, players={})

@@ -12,11 +12,13 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
 from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
+from typing_extensions import Unpack
 
 from ..._inputs import number, wide
 from ..._sharding import assign, whole
 from .base import Optimizer, Params
 from .group import Group
+from .options import Options
 
 Rates = float | list[float]
 """One learning rate for a group, or one for each of its parameters."""
@@ -39,7 +41,7 @@ class AdamBase(Optimizer):
         fused: bool | None = None,
         capturable: bool = False,
         differentiable: bool = False,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         if capturable or differentiable:
             raise ValueError("capturable and differentiable steps are not supported. Leave both False.")

@@ -22,7 +22,9 @@ from ...operators.base import visiting
 from ...operators.scaling import is_scaled
 from . import checkpoint
 from .evaluator import Closure, Evaluator, Observer, Overflow, Terms
-from .group import Group
+from .flat import Flat
+from .group import Group, precise_zeros
+from .options import spell_out
 from .roster import Roster
 from .scaling import Unscaler
 
@@ -35,7 +37,12 @@ class Optimizer(torch.optim.Optimizer):
     _reevaluates = True  # the method calls the closure more than once a step
     _backs_off = False  # the method deals with non-finite fields itself
     _entrywise = False  # one evaluation, and no sum over parameters: it can run on a part of them
+    _PRECISE_STATE: tuple[str, ...] = ()  # the vectors that the method stores through ``Flat``
     _STATS: tuple[str, ...] = ()  # the entries of ``_run`` that ``stats`` shows
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        spell_out(cls)
 
     def __init__(
         self,
@@ -241,7 +248,10 @@ class Optimizer(torch.optim.Optimizer):
 
     def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
         """The entries that the state of ``p`` can come to hold, each with a function that makes a stand-in for it."""
-        return {"average": lambda p: torch.zeros_like(p, dtype=wide(p.dtype))} if self._settings["average"] else {}
+        blanks: dict[str, Callable[[Tensor], Any]] = dict.fromkeys(self._PRECISE_STATE, precise_zeros)
+        if self._settings["average"]:
+            blanks["average"] = lambda p: torch.zeros_like(p, dtype=wide(p.dtype))
+        return blanks
 
     def _pending(self) -> dict[str, Any] | None:
         """The part of a checkpoint that describes a half-finished step."""
@@ -264,6 +274,12 @@ class Optimizer(torch.optim.Optimizer):
             for group in self._all_groups()
         )
         return [group for group in groups if group.params]
+
+    def _flat(self) -> Flat | None:
+        """The parameters that may move as one vector, with their start remembered, or ``None`` if there are none."""
+        groups = [group for group in self._groups(unused=True) if group.lr]
+        self._remember(groups)
+        return Flat(groups) if groups else None
 
     def _start(self, group: Group) -> list[Tensor]:
         """Where the group was when ``_remember`` was called."""

@@ -1,0 +1,45 @@
+"""Extragradient with a fading pull towards the start."""
+
+from __future__ import annotations
+
+from typing_extensions import Unpack
+
+from .core.base import Optimizer, Params
+from .core.evaluator import Evaluator
+from .core.options import Options
+
+
+class AnchoredExtragradient(Optimizer):
+    """The fast extragradient method of Lee and Kim (2021), whose *last* point has the best possible guarantee::
+
+        c  = 1 / (k + 1);  w = x + c (x0 - x)
+        y  = prox(w, (1 - c) lr g(x))
+        x+ = prox(w, lr g(y))
+
+    Pick it for an exact, monotone and very badly conditioned field, when averaging is not an option. With no domain
+    and ``lr = 1 / L``, ``|g(x)| <= 2 L |x0 - x*| / k`` after k steps. It never converges faster than about 1 / k, so
+    on easy problems ``Extragradient`` is better. The geometry is always Euclidean.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size, at most 1 / L for a field with Lipschitz constant L.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+    """
+
+    _PRECISE_STATE = ("anchor",)
+
+    def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
+        super().__init__(params, {"lr": lr}, **options)
+        self._run["moves"] = 0
+
+    def _step(self, evaluate: Evaluator) -> None:
+        evaluate()
+        if (space := self._flat()) is None:
+            return
+        x, c = space.read(), 1 / (self._run["moves"] + 1)
+        anchor = space.recall(self.state, "anchor", x)
+        w = x.lerp(anchor, c)
+        y = space.prox(w, space.field(), (1 - c) * space.lr, euclidean=True)
+        space.write(space.prox(w, space.field_at(y, evaluate), space.lr, euclidean=True))
+        space.store(self.state, anchor=anchor)
+        self._run["moves"] += 1

@@ -1,0 +1,64 @@
+"""Extragradient that tends to the solution nearest to its start."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from typing_extensions import Unpack
+
+from .._errors import ConvergenceWarning, non_finite_field
+from ..domains.cuts import cut
+from .core.base import Optimizer, Params
+from .core.evaluator import Evaluator
+from .core.flat import norm
+from .core.options import Options
+
+
+class HybridExtragradient(Optimizer):
+    """The hybrid method of Nadezhkina and Takahashi (2006), which tends to the solution nearest to the start x0::
+
+        y  = prox(x, lr g(x));  z = prox(x, lr g(y))
+        x+ = the projection of x0 onto the domain's points v with |v - z| <= |v - x| and <v - x, x0 - x> <= 0
+
+    Both half-spaces contain every solution. This is a standard form of what Xu's thesis names the shooting method
+    without giving a formula. Pick it when there are many solutions and you want the nearest one, in your own loop. It
+    is slow, and needs an exact monotone field. Distances are Euclidean, each group's divided by the root of its ``lr``.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        lr: the step size, below 1 / L for a field with Lipschitz constant L.
+        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+    """
+
+    _backs_off = True
+    _PRECISE_STATE = ("anchor",)
+
+    def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
+        super().__init__(params, {"lr": lr}, **options)
+
+    def _step(self, evaluate: Evaluator) -> None:
+        evaluate()
+        if (space := self._flat()) is None:
+            return
+        x, lr = space.read(), space.lr
+        anchor = space.recall(self.state, "anchor", x)
+        y = space.prox(x, space.finite_field(), lr, euclidean=True)
+        z = space.prox(x, space.field_at(y, evaluate), lr, euclidean=True)
+        if not z.isfinite().all():
+            raise non_finite_field("at the extrapolated point")
+        new = x
+        if norm(x - z) > space.eps**0.75 * norm(x):  # a shorter move is rounding, and would cut in a random direction
+            normals = torch.stack([x - z, anchor - x]) / lr
+            limits = (normals * torch.stack([(x + z) / 2, x])).sum(1)
+            if (nearest := cut(lambda pull: space.project(anchor - lr * pull), lr, normals, limits)) is None:
+                warnings.warn(
+                    "HybridExtragradient's half-spaces have no common point, so it starts afresh from here. Lower lr, "
+                    "and check that the field is monotone and has a solution.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+                nearest = anchor = z
+            new = nearest
+        space.write(new)
+        space.store(self.state, anchor=anchor)
