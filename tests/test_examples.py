@@ -17,6 +17,7 @@ TINY = r"\d\.\de-(0[5-9]|1\d)"
 CASES = {
     "quickstart": r"converged=True[\s\S]*\[0.25 0.5  0.25\]",
     "spiral": r"distance 3.946[\s\S]*distance 0.254",
+    "dirac_gan": r"no look-ahead: distance 1.000\nlook-ahead: distance 0.0\d\d\ngradient penalty: distance 0.0",
     "cournot": r"outputs: +\[36.932511, 41.818142",
     "noise_floor": r"GaussianNoise.* averaged \d\.\de-04\n[\s\S]*BiasNoise.* averaged 1.0e-02",
     "braess": r"time 1.5000\n.*time 2.0000",

@@ -24,7 +24,7 @@ from .operators import (
     RelativeNoise,
     Saddle,
 )
-from .solvers import EquilibriumLayer, Solution, quantal_response, solve, stabilize
+from .solvers import EquilibriumLayer, Solution, flow, quantal_response, solve, stabilize
 
 __version__ = "0.1.0"
 
@@ -64,6 +64,7 @@ __all__ = [
     "Simplex",
     "Solution",
     "criteria",
+    "flow",
     "optim",
     "quantal_response",
     "solve",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,7 +39,7 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         >>> dilemma = torch.tensor([[3.0, 0.0], [5.0, 1.0]])
         >>> first, second = vi.quantal_response((dilemma, dilemma.T), temperature=1.0)
         >>> first
-        tensor([0.2273, 0.7727])
+        tensor([0.2268, 0.7732])
     """
     tables, heat = as_tables(payoffs, keep_graph=True), as_tensor("temperature", temperature)
     if (heat <= 0).any():
@@ -47,8 +48,8 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
     players, dtype = len(tables), tables.dtype
     counts = list(tables.shape[-players:])
     try:
-        batch = torch.broadcast_shapes(tables.shape[1:-players], heat.shape)
-    except RuntimeError:
+        batch = np.broadcast_shapes(tables.shape[1:-players], heat.shape)
+    except ValueError:
         raise ValueError(
             f"temperature has shape {tuple(heat.shape)}, and the batch of games {tuple(tables.shape[1:-players])}. Pass "
             "a number, or one temperature for each game."

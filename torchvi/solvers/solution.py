@@ -27,7 +27,8 @@ class Solution:
         status: ``"converged"``, ``"max_steps"``, ``"max_seconds"``, ``"diverged"``, ``"precision"``, ``"noise"``,
             ``"random"``, ``"infeasible"``, ``"stalled"`` or ``"selection"``.
         message: the status in a sentence, with what to try.
-        steps, evaluations: the work done. Evaluations include those that measured the error.
+        steps: the steps taken.
+        evaluations: the calls of the field, including those that measured the error.
         history: ``(step, least error so far)`` pairs, thinned to a few hundred.
         regularization: the weight a that ``stabilize`` chose, and otherwise 0.
         method: what found ``x``, such as ``"mirror-prox"``, ``"interior-point"`` or an optimizer's name.

@@ -42,15 +42,26 @@ def solve(
     Ctrl-C or any other exception, the best point is in ``op``.
 
     Args:
+        op: the problem, such as a ``MatrixGame``, ``Game``, ``Saddle`` or ``Field``.
         optimizer: one built on ``op``. By default the method is chosen from op's structure, and needs no step size.
         tol: the absolute error to reach: by default 1e-8 in float64 and 1e-4 in float32.
-        max_steps, max_seconds: limits. With neither, the general method and optimizers stop after 100,000 steps.
-            A run that has stopped making progress ends sooner.
+        max_steps: a limit. With no limits, the general method and optimizers stop after 100,000 steps. A run that has
+            stopped making progress ends sooner.
+        max_seconds: a limit on the time, which is checked between steps.
         criterion: ``"auto"`` is ``"strong_gap"`` on a bounded domain and ``"residual"`` otherwise. A ``MatrixGame``
             also takes ``"duality_gap"``. A function of ``op`` that returns a float serves too.
         select: ``"min_norm"``, or ``"max_entropy"`` on simplices, to pick among the solutions of a monotone problem.
+            In float64 the pick is accurate to about 1e-4 of the solution's norm.
         monitor: a ``Monitor``, for TensorBoard curves.
         progress: whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns:
+        A ``Solution``, with the point in ``x`` and its measured ``error``.
+
+    Example:
+        >>> solution = vi.solve(vi.MatrixGame([[0, -1, 2], [1, 0, -1], [-2, 1, 0]]), tol=1e-8)
+        >>> solution.converged, solution.x[0]
+        (True, tensor([0.2500, 0.5000, 0.2500], dtype=torch.float64))
     """
     with torch.inference_mode(False), torch.no_grad():
         problem = Problem(op, criterion)

@@ -31,13 +31,25 @@ def stabilize(
     its ``error`` is the residual of the regularized problem. Random noise in ``op`` widens ``tol`` by its own size.
 
     Args:
+        op: the problem with the inexact field.
+        delta: the size of that field's error.
         rule: how a is chosen. ``"a_priori"``: a = sqrt(L delta), for L an estimate of the field's slope.
             ``"residual"``: the largest a whose solution has a residual of at most ``delta^(3/4) L^(1/4) (1 + |x|)`` in
             the problem as given. With ``delta`` itself there, a would be of order ``delta``, and the error would not
             vanish. ``"quasi_solution"``: the a at which the solution's norm meets ``norm_bound``.
         norm_bound: for ``"quasi_solution"``, a bound on the norm of the exact solution. The limit is the least-norm
             solution only if the bound is tight.
-        tol, max_steps, max_seconds: as in ``solve``.
+        tol: the residual to reach: by default 1e-8 in float64 and 1e-4 in float32.
+        max_steps: a limit on the steps.
+        max_seconds: a limit on the time.
+
+    Returns:
+        A ``Solution``.
+
+    Example:
+        >>> line = vi.Field(lambda v: (v.sum() - 2).expand(2), [3.0, 0.0])  # all points with v1 + v2 = 2 solve it
+        >>> vi.stabilize(line, delta=1e-8).x[0].round(decimals=3).tolist()
+        [1.0, 1.0]
     """
     delta = number("delta", delta, above=0)
     if (choice("rule", rule, ("a_priori", "residual", "quasi_solution")) == "quasi_solution") != (
