@@ -29,7 +29,7 @@ with vi.Monitor("runs/quickstart/loop").attach(optimizer):
     for _ in range(200):
         optimizer.step(closure)
 print(f"saddle point: u = {u.item():.1e}, v = {v.item():.1e}")
-print("curves: tensorboard --logdir runs/quickstart")
+print("curves: tensorboard --logdir runs/quickstart, then open http://localhost:6006/#custom_scalars")
 
 if find_spec("matplotlib"):
     from matplotlib.figure import Figure

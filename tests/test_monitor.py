@@ -104,3 +104,14 @@ def test_losses_are_those_of_the_iterate_not_of_a_rejected_trial(tmp_path):
     curves = read(tmp_path)
     for step, loss in curves["loss/player_0"].items():
         assert curves["field_norm/player_0"][step] == pytest.approx(4 * loss**0.75, rel=1e-4)
+
+
+def test_the_overview_and_the_descriptions(tmp_path):
+    with vi.Monitor(tmp_path) as monitor:
+        vi.solve(problems.cournot(), monitor=monitor)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert all(events.SummaryMetadata(tag).summary_description for tag in events.Tags()["scalars"])
+    layout = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
+    assert (
+        all(pattern in layout for pattern in (b"error/log10_", b"lipschitz", b"field_norm/")) and b"work/" not in layout
+    )

@@ -12,35 +12,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._charts import STAT_TAGS, add_described_scalar, overview
 from ._frameworks import unwrapped
 from ._inputs import count, function, wide
 from ._sharding import is_rank_zero, whole
 from .optim.core.base import Optimizer
 
-_STAT_TAGS = {
-    "evaluations": "work/evaluations",
-    "backtracks": "work/backtracks",
-    "restarts": "work/restarts",
-    "inner_steps": "work/inner_steps",
-    "interior_steps": "work/interior_steps",
-    "barrier": "step/barrier",
-    "precision": "step/logit_precision",
-    "lipschitz": "step/lipschitz",
-    "step_size": "step/size",
-    "gap": "error/regularized_gap",
-    "eps": "regularization/eps",
-    "alpha": "regularization/alpha",
-    "penalty": "regularization/penalty",
-}
-
 
 class Monitor:
     """Writes a run's curves for TensorBoard: pass it to ``solve``, or ``attach`` it to an optimizer.
 
-    ``log_dir_or_writer`` is a folder, or a ``SummaryWriter``, which is then flushed but not closed. One step in
-    ``every`` is recorded, and the others cost nothing. Under ``torch.distributed`` only rank 0 writes, but every rank
-    has to build and attach its monitor. Use it as a context manager, or call ``close()``.
+    Use it as a context manager, or call ``close()``. Under ``torch.distributed`` only rank 0 writes, but every rank has
+    to build and attach its monitor.
+
+    Args:
+        log_dir_or_writer: a folder, or a ``SummaryWriter``, which is then flushed but not closed.
+        every: one step in this many is recorded, and the others cost nothing.
+
+    Example:
+        >>> with vi.Monitor("runs/example") as monitor:
+        ...     solution = vi.solve(vi.MatrixGame([[3, 0], [0, 2]]), monitor=monitor)
     """
+
+    _tags: set[str] = set()  # those written so far: only the first value of each carries its description
+    _laid_out = False
 
     def __init__(self, log_dir_or_writer: Any, every: int = 1) -> None:
         self.every = count("every", every)
@@ -80,8 +75,11 @@ class Monitor:
             self._writer.add_figure(tag, value, step)
         elif getattr(value, "ndim", 0) == 3:
             self._writer.add_image(tag, value, step)
-        else:
+        elif tag in self._tags:
             self._writer.add_scalar(tag, float(value), step)
+        else:
+            add_described_scalar(self._writer, tag, float(value), step)
+            self._tags = self._tags | {tag}
 
     def flush(self) -> None:
         """Write what has been recorded to disk."""
@@ -106,12 +104,15 @@ class Monitor:
 
 def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
     """Write ``values`` by tag, and those of a method's ``stats`` that have a chart."""
-    values = values | {_STAT_TAGS[name]: value for name, value in stats.items() if name in _STAT_TAGS}
+    values = values | {STAT_TAGS[name]: value for name, value in stats.items() if name in STAT_TAGS}
     values |= {f"step/{name}": value for name, value in stats.items() if name.startswith("ratio/")}
     for tag, value in values.items():
         monitor.log(tag, value, step)
         if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
             monitor.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
+    if monitor._owns_writer and monitor._writer is not None and not monitor._laid_out:  # a user's may have a layout
+        monitor._writer.add_custom_scalars(overview(list(values)))
+        monitor._laid_out = True
 
 
 def loss_values(result: Any) -> dict[str, float]:
