@@ -1,9 +1,12 @@
 """The manual's code runs, its links lead somewhere, and it covers the public names."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchvi as vi
 
@@ -37,3 +40,25 @@ def test_every_public_name_is_documented(module):
     for name in module.__all__:
         assert getattr(module, name).__doc__, name
         assert re.search(rf"`(torchvi\.)?{name}[(`]", reference), name
+
+
+PUBLIC = [getattr(module, name) for module in (vi, vi.optim, vi.criteria) for name in module.__all__]
+CALLABLES = [
+    thing for thing in PUBLIC if callable(thing) and not (isinstance(thing, type) and issubclass(thing, Exception))
+]
+
+
+@pytest.mark.parametrize("thing", CALLABLES, ids=lambda thing: thing.__name__)
+def test_help_names_every_argument(thing):
+    for name, parameter in inspect.signature(thing.__init__ if isinstance(thing, type) else thing).parameters.items():
+        assert parameter.kind is not parameter.VAR_KEYWORD
+        assert name == "self" or re.search(rf"\b{name}\b", thing.__doc__), name
+
+
+@pytest.mark.parametrize(
+    "thing", [thing for thing in CALLABLES if ">>>" in thing.__doc__], ids=lambda thing: thing.__name__
+)
+def test_the_examples_in_help_run(thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(thing.__doc__, {"torch": torch, "vi": vi}, thing.__name__, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0

@@ -22,16 +22,16 @@ __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap
 
 
 def residual(op: Operator) -> float:
-    """The natural residual |x - prox(x - g(x))|, which is zero exactly at a solution."""
+    """The natural residual |x - prox(x - g(x))| at ``op``'s point x, which is zero exactly at a solution."""
     view, x, g = _state(op)
     return view.space.residual(x, g)
 
 
 def strong_gap(op: Operator) -> float:
-    """max over z of <g(x), x - z> + f(x) - f(z), in closed form. It can be infinite on an unbounded domain.
+    """max over z of <g(x), x - z> + f(x) - f(z), at ``op``'s point x, in closed form.
 
-    For a monotone field it bounds the weak gap, and for a convex-concave saddle the duality gap. It is infinite at
-    a point outside the domain.
+    In a convex game it bounds what the players could gain by deviating, and for a monotone field the weak gap. It is
+    infinite at a point outside the domain, and can be so on an unbounded one.
     """
     view = View(op)
     if not view.space.contains(view.space.read()):
@@ -40,9 +40,9 @@ def strong_gap(op: Operator) -> float:
 
 
 def weak_gap(op: Operator) -> float:
-    """max over z of <g(z), x - z> + f(x) - f(z).
+    """max over z of <g(z), x - z> + f(x) - f(z), at ``op``'s point x.
 
-    Exact for a ``MatrixGame``. Otherwise the maximum is found numerically, through the field's derivative, and the
+    Exact for zero-sum tables. Otherwise the maximum is found numerically, through the field's derivative, and the
     result is a **lower estimate**: it can show that a point is bad, never that it is good.
     """
     view = View(op)
@@ -60,10 +60,10 @@ def weak_gap(op: Operator) -> float:
 
 
 def duality_gap(op: Operator) -> float:
-    """max over v of f(x, v) minus min over u of f(u, y), regularizers included, for a saddle function f.
+    """What the two sides of the zero-sum problem ``op`` could gain together by best responses.
 
-    Exact for a ``MatrixGame``. For a ``Saddle`` the best responses are found numerically, so the result is a
-    **lower estimate**.
+    Exact for a ``MatrixGame`` or an ``ExtensiveGame``. For a ``Saddle`` the best responses are found numerically, so
+    the result is a **lower estimate**.
     """
     view = View(op)
     if view.game and view.game.zero_sum:
@@ -86,7 +86,7 @@ def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
 
 
 def distance(op: Operator, x_star: Any) -> float:
-    """The Euclidean distance to ``x_star``: a sequence aligned with ``op.variables()``, or one tensor for one."""
+    """The Euclidean distance from ``op``'s point to ``x_star``, which has one tensor for each of its variables."""
     variables = View(op).space.variables
     parts = list(x_star) if isinstance(x_star, list | tuple) else [x_star]
     if len(variables) == 1 and len(parts) != 1:

@@ -51,7 +51,13 @@ class NormBall(VectorSet):
 
 
 class Ball(NormBall):
-    """Vectors along ``dim`` within Euclidean distance ``radius`` of ``center``."""
+    """Vectors along ``dim`` within Euclidean distance ``radius`` of ``center``.
+
+    Args:
+        radius: a number of at least 0, or a tensor with one for each vector.
+        center: a number, or a tensor that broadcasts to the variable.
+        dim: the dimension along which the vectors lie. The others hold independent copies of the set.
+    """
 
     _dual = 2.0
 
@@ -74,7 +80,12 @@ class Ball(NormBall):
 
 
 class L1Ball(NormBall):
-    """Vectors along ``dim`` whose absolute values sum to at most ``radius``."""
+    """Vectors along ``dim`` whose absolute values sum to at most ``radius``.
+
+    Args:
+        radius: a number of at least 0, or a tensor with one for each vector.
+        dim: the dimension along which the vectors lie. The others hold independent copies of the set.
+    """
 
     _dual = float("inf")
 

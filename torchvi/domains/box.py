@@ -14,7 +14,16 @@ from .regularizers import Regularizer
 
 
 class Box(Geometry):
-    """The points with ``low <= x <= high``. Bounds are numbers or tensors that broadcast, and may be infinite."""
+    """The points with ``low <= x <= high``, entry by entry.
+
+    Args:
+        low: a number, or a tensor that broadcasts to the variable. It may be ``-inf``.
+        high: the same, and may be ``inf``.
+
+    Example:
+        >>> vi.Box(0, 1).project(torch.tensor([-1.0, 0.5, 2.0]))
+        tensor([0.0000, 0.5000, 1.0000])
+    """
 
     _separable = True
 

@@ -44,7 +44,11 @@ class Regularizer(Constants):
 
 
 class L1(Regularizer):
-    """The sum of ``weight * |x|``. ``weight`` is a non-negative number, or a tensor that broadcasts."""
+    """The sum of ``weight * |x|``, which drives entries to exactly 0.
+
+    Args:
+        weight: a number of at least 0, or a tensor that broadcasts to the variable.
+    """
 
     def __init__(self, weight: Any) -> None:
         self.weight = as_constant("weight", weight, signed=False)
@@ -56,7 +60,12 @@ class L1(Regularizer):
 
 
 class Hinge(Regularizer):
-    """The sum of ``weight * max(x - knee, 0)``. Both are numbers or tensors that broadcast, and ``weight >= 0``."""
+    """The sum of ``weight * max(x - knee, 0)``: a cost for each unit above a threshold.
+
+    Args:
+        weight: a number of at least 0, or a tensor that broadcasts to the variable.
+        knee: the threshold, a number or such a tensor.
+    """
 
     def __init__(self, weight: Any, knee: Any = 0.0) -> None:
         self.weight = as_constant("weight", weight, signed=False)

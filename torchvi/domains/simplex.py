@@ -33,11 +33,18 @@ def relative_entropies(z: Tensor, x: Tensor) -> Tensor:
 
 
 class Simplex(VectorSet):
-    """Non-negative vectors along ``dim`` that sum to ``total``.
+    """Non-negative vectors along ``dim`` that sum to ``total``: probabilities, shares, or flows on routes.
 
-    ``mask`` is true where an entry may be positive. With ``geometry="entropy"`` steps are multiplicative, under
-    the divergence ``total * KL(z, x)``. Entries then stay above ``total`` times the square of the machine epsilon,
-    because one that reached zero could never grow again.
+    Args:
+        total: a number of at least 0, or a tensor with one for each vector.
+        mask: true where an entry may be positive, and false where it has to be 0.
+        dim: the dimension along which the vectors lie. The others hold independent copies of the set.
+        geometry: ``"euclidean"``, or ``"entropy"`` for multiplicative steps under the divergence ``total * KL``.
+            Those keep every entry a little above 0, since one that reached it could never grow again.
+
+    Example:
+        >>> vi.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     _size = "total"

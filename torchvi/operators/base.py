@@ -22,11 +22,13 @@ from .scaling import mark
 
 
 class Operator(nn.Module):
-    """A module whose parameters are the unknowns of a problem, and whose call returns the field there.
+    """The base of all problems: a module whose parameters are the unknowns, and whose call returns the field there.
 
-    To write one, pass ``players`` (a list, or a dict by name) to this constructor, and define ``forward(*batch)``
-    to return one tensor for each of ``self.variables()``. Without ``players``, the module's own trainable
-    parameters are the variables, unconstrained.
+    To write one, define ``forward(*batch)`` to return one tensor for each of ``self.variables()``.
+
+    Args:
+        players: a list, or a dict by name, of tensors to start from, modules and ``Player``s. Without any, the
+            module's own trainable parameters are the variables, unconstrained.
     """
 
     _linear = True  # whether the bifunction is <g(v), w - v>

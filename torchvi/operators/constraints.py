@@ -102,11 +102,18 @@ def _violation(kind: str, values: Tensor) -> Tensor:
 
 
 class Penalized(Constrained):
-    """``op`` plus the gradient of ``weight * (sum max(c, 0)^power + sum |e|^power)``.
+    """``op`` with constraints that are met approximately, through the penalty sum max(c, 0)^power + sum |e|^power.
 
-    Each of ``inequalities`` (c <= 0) and ``equalities`` (e = 0) is a function of the players that returns a tensor,
-    or a list of such functions. With ``power > 1`` the solution violates an active constraint by an amount that falls
-    as ``weight`` grows; ``RegularizedExtragradient`` grows it. ``Lagrangian`` meets constraints exactly.
+    It adds no variables. With ``power > 1`` an active constraint is violated by an amount that falls as ``weight``
+    grows, and ``RegularizedExtragradient`` grows it. ``Lagrangian`` meets constraints exactly.
+
+    Args:
+        op: the operator, whose variables this one shares.
+        inequalities: a function of all the players that returns values to be kept at or below 0, or a list of such
+            functions. These bind all players together. A dict by player name or index gives each player its own.
+        equalities: the same, for values to be kept at 0.
+        weight: multiplies the penalty.
+        power: its exponent, at least 1.
     """
 
     def __init__(
@@ -147,11 +154,23 @@ class Penalized(Constrained):
 
 
 class Lagrangian(Constrained):
-    """``op`` with constraints, which are met exactly through multipliers that all players share.
+    """``op`` with constraints that are met exactly, through multipliers.
 
-    Constraints are given as for ``Penalized``. The multipliers come last among the variables: one vector for all
-    inequalities, if there are any, then one for all equalities. A monotone problem stays monotone if the inequalities
-    are convex and the equalities affine.
+    The multipliers come last among the variables: one vector for all inequalities, if there are any, then one for all
+    equalities, each in the order given. Under shared constraints that are convex, and equalities that are affine, a
+    monotone problem stays monotone. Under constraints by player it need not, and may have many equilibria.
+
+    Args:
+        op: the operator, whose variables this one shares.
+        inequalities: a function of all the players that returns values to be kept at or below 0, or a list of such
+            functions. These bind all players together. A dict by player name or index gives each player its own.
+        equalities: the same, for values to be kept at 0.
+
+    Example:
+        >>> op = vi.Lagrangian(vi.Field(lambda x: x - 3, [0.0, 0.0]), inequalities=lambda x: x.sum() - 2)
+        >>> x, multipliers = vi.solve(op).x
+        >>> x.round(decimals=6).tolist(), round(multipliers.item(), 6)
+        ([1.0, 1.0], 2.0)
     """
 
     def __init__(self, op: Operator, inequalities: Constraints = None, equalities: Constraints = None) -> None:

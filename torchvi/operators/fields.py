@@ -21,9 +21,21 @@ from .player import as_player
 
 
 class Field(Operator):
-    """The field ``fn(x, *batch)``, given outright, starting from ``x0``.
+    """A problem given by its field: a system of equations, a complementarity problem, a traffic equilibrium.
 
-    ``fn`` returns a tensor shaped like ``x``; if ``x0`` is a module, one tensor for each trainable parameter.
+    A field points uphill, as a gradient does. At a solution, no move within the domain goes against it.
+
+    Args:
+        fn: ``fn(x, *batch)`` returns the field, shaped like ``x``. It may be written in torch or in NumPy; ``solve``'s
+            second-order methods need torch. If ``x0`` is a module, it returns one tensor for each trainable parameter.
+        x0: the start. A tensor, array or list is copied, and lists become float64. A module is changed in place.
+        domain: the set that the point stays in. By default there is no constraint.
+        regularizer: an ``L1`` or ``Hinge`` term.
+
+    Example:
+        >>> op = vi.Field(lambda x: x - torch.tensor([2.0, -1.0]), [0.0, 0.0], vi.NonNegative())
+        >>> vi.solve(op).x[0].round(decimals=6).tolist()
+        [2.0, 0.0]
     """
 
     _in_numpy = False
@@ -76,7 +88,13 @@ class Field(Operator):
 class Equilibrium(Operator):
     """The problem of finding v with ``phi(v, v) <= phi(v, w)`` for all w in the domain.
 
-    The field is the gradient of the scalar ``phi(v, w, *batch)`` in w, at w = v. ``phi`` should be convex in w.
+    Its field is the gradient of ``phi`` in w, at w = v.
+
+    Args:
+        phi: ``phi(v, w, *batch)`` returns a scalar, and should be convex in w.
+        x0: the start, a tensor, array or list. It is copied.
+        domain: the set that the point stays in. By default there is no constraint.
+        regularizer: an ``L1`` or ``Hinge`` term.
     """
 
     _linear = False

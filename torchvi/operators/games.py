@@ -15,9 +15,17 @@ from .gradients import Loss, check_loss, gradients
 
 
 class Saddle(Operator):
-    """min over ``x``, max over ``y`` of the scalar ``fn(x, y, *batch)``: one forward and one backward pass.
+    """The problem min over x, max over y of one function. An evaluation is one forward and one backward pass.
 
-    Each of ``x`` and ``y`` is a tensor, a module or a ``Player``.
+    Args:
+        fn: ``fn(x, y, *batch)`` returns a scalar.
+        x: the minimising player: a tensor to start from, a module, or a ``Player`` with a domain.
+        y: the maximising player, in the same forms.
+
+    Example:
+        >>> op = vi.Saddle(lambda x, y: (x - 1) * (y + 2), 0.0, 0.0)
+        >>> [round(value.item(), 6) for value in vi.solve(op).x]
+        [1.0, -2.0]
     """
 
     def __init__(self, fn: Callable[..., Tensor], x: Any, y: Any) -> None:
@@ -38,12 +46,23 @@ class Saddle(Operator):
 
 
 class Game(Operator):
-    """A Nash game: ``fn(*players, *batch)`` returns one loss a player, and each player descends its own.
+    """A game in which each player descends a loss of its own: a GAN, or firms in a market.
 
-    ``players`` is a list, or a dict by name, of tensors, modules and ``Player``s. The losses come as a sequence or a
-    vector in player order, or as a dict by name. No loss reaches another player's gradient, so ``fn`` needs no
-    ``detach``. It costs one forward pass, and one backward pass a player. With compiled, sharded or checkpointed
-    networks, ``fn`` is called once for each player, on the same random draws.
+    No loss reaches another player's gradient, so ``fn`` needs no ``detach``. An evaluation is one forward pass, and
+    one backward pass a player. With compiled, sharded or checkpointed networks, ``fn`` is called once for each player,
+    on the same random draws.
+
+    Args:
+        fn: ``fn(*players, *batch)`` returns the losses: a sequence or a vector in player order, or a dict by name.
+        players: a list, or a dict by name, of tensors to start from, modules and ``Player``s. They are passed to
+            ``fn`` by position.
+
+    Example:
+        >>> def losses(first, second):
+        ...     price = 10 - first - second
+        ...     return (1 - price) * first, (4 - price) * second
+        >>> [round(output.item(), 6) for output in vi.solve(vi.Game(losses, [1.0, 1.0])).x]
+        [4.0, 1.0]
     """
 
     def __init__(self, fn: Callable[..., Any], players: Sequence[Any] | Mapping[str, Any]) -> None:

@@ -11,10 +11,14 @@ from .noise import Noise
 
 
 class InexactOracle(Wrapper):
-    """``op``'s field plus ``noise``, on the same variables.
+    """An operator whose field is seen through noise, for testing how a method copes.
 
-    Methods see the noisy field; ``torchvi.criteria`` and ``solve`` measure errors on the true one. The oracle has its
-    own random stream, started from ``seed`` (by default drawn from torch's generator) and saved in ``state_dict()``.
+    Methods get the noisy field, while ``torchvi.criteria`` and ``solve`` measure errors on the true one.
+
+    Args:
+        op: the exact operator, whose variables this one shares.
+        noise: a model such as ``GaussianNoise(0.1)``.
+        seed: starts the oracle's own random stream, which ``state_dict()`` saves. By default torch draws it.
     """
 
     def __init__(self, op: Operator, noise: Noise, seed: int | None = None) -> None:

@@ -16,11 +16,19 @@ from .player import Player
 
 
 class MatrixGame(FiniteGame):
-    """The zero-sum game in which the row player maximises, and the column player minimises, ``row' payoff column``.
+    """A two-player zero-sum game: the row player maximises, and the column player minimises, the payoff.
 
-    ``payoff`` is an ``(m, n)`` matrix, dense or sparse (torch or SciPy), or a dense batch ``(..., m, n)`` of
-    independent games. The variables are the two mixed strategies, which start uniform. ``geometry`` is that of their
-    simplices, for optimizers; ``solve`` picks its own method.
+    The variables are the two mixed strategies, which start uniform. The error is the duality gap.
+
+    Args:
+        payoff: an ``(m, n)`` matrix, dense or sparse (torch or SciPy), or a dense batch ``(..., m, n)`` of games.
+        geometry: ``"euclidean"`` or ``"entropy"``, for optimizers; ``solve`` picks its own method.
+
+    Example:
+        >>> game = vi.MatrixGame([[3, 0], [0, 2]])
+        >>> row, column = vi.solve(game).x
+        >>> row, round(game.value().item(), 6)
+        (tensor([0.4000, 0.6000], dtype=torch.float64), 1.2)
     """
 
     payoff: Tensor

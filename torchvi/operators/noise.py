@@ -22,8 +22,10 @@ Level = float | Callable[[int], float]
 class Noise(nn.Module):
     """An error added to a field. To add a model, subclass this and write ``sample``.
 
-    ``level`` is a non-negative number, or a function of the number of calls made before this one. The noise has a
-    generator of its own, which ``state_dict()`` saves together with the call count.
+    The noise has a generator of its own, which ``state_dict()`` saves together with the call count.
+
+    Args:
+        level: a number of at least 0, or a function of the number of earlier calls.
     """
 
     _level_name = "level"
@@ -123,28 +125,44 @@ class _Delta(Noise):
 
 
 class BoundedNoise(_Delta):
-    """An error of norm ``delta`` over all players together, in a new random direction at each call."""
+    """An error of norm ``delta`` over all players together, in a new random direction at each call.
+
+    Args:
+        delta: a number of at least 0, or a function of the number of earlier calls.
+    """
 
     def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
         return level * _direction(field, generator)
 
 
 class RelativeNoise(_Delta):
-    """An error of norm ``delta * (1 + |x|)``, in a new random direction at each call."""
+    """An error of norm ``delta * (1 + |x|)``, in a new random direction at each call.
+
+    Args:
+        delta: a number of at least 0, or a function of the number of earlier calls.
+    """
 
     def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
         return level * (1 + point.norm()) * _direction(field, generator)
 
 
 class BiasNoise(_Delta):
-    """An error of norm ``delta`` in one direction, which the seed fixes."""
+    """An error of norm ``delta`` in one direction, which the seed fixes.
+
+    Args:
+        delta: a number of at least 0, or a function of the number of earlier calls.
+    """
 
     def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
         return level * _direction(field, torch.Generator().manual_seed(generator.initial_seed()))
 
 
 class GaussianNoise(Noise):
-    """An independent normal error of standard deviation ``std`` in each entry."""
+    """An independent normal error of standard deviation ``std`` in each entry.
+
+    Args:
+        std: a number of at least 0, or a function of the number of earlier calls.
+    """
 
     _level_name = "std"
 
@@ -156,7 +174,11 @@ class GaussianNoise(Noise):
 
 
 class QuantizationNoise(Noise):
-    """Rounds each entry of the field to the nearest multiple of ``step``."""
+    """Rounds each entry of the field to the nearest multiple of ``step``.
+
+    Args:
+        step: a number of at least 0, or a function of the number of earlier calls.
+    """
 
     _level_name = "step"
 

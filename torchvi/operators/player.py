@@ -28,10 +28,13 @@ class Slot(NamedTuple):
 
 
 class Player(nn.Module):
-    """A tensor or module together with the domain it stays in and the regularizer it pays.
+    """A player of a ``Saddle`` or ``Game``, together with the set that it stays in and the regularizer that it pays.
 
-    A tensor, array or list is copied, and a module is trained in place. For a module, the domain and the regularizer
-    apply to each trainable parameter. A start outside the domain is projected onto it.
+    Args:
+        tensor_or_module: a tensor, array or list to start from, which is copied; or a module or its ``parameters()``,
+            which are trained in place. A start outside the domain is projected onto it.
+        domain: a set such as ``Box(-1, 1)``. For a module it applies to each trainable parameter.
+        regularizer: an ``L1`` or ``Hinge`` term, which applies in the same way.
     """
 
     def __init__(
