@@ -8,6 +8,7 @@ from __future__ import annotations
 import multiprocessing
 import statistics
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -45,12 +46,19 @@ def gambit(name: str, tables: np.ndarray) -> tuple[float, float]:
     return seconds, regret(tables, [[float(p) for _, p in profiles[0][player]] for player in game.players])
 
 
-def within_limit(name: str, tables: np.ndarray) -> tuple[float, float]:
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        try:
-            return pool.apply_async(gambit, (name, tables)).get(LIMIT)
-        except multiprocessing.TimeoutError:
-            return np.inf, np.inf
+@cache
+def worker() -> Any:
+    """A process for the peers, which can be stopped."""
+    return multiprocessing.get_context("fork").Pool(1)
+
+
+def within_limit(name: str, tables: np.ndarray, limit: float = LIMIT) -> tuple[float, float]:
+    try:
+        return worker().apply_async(gambit, (name, tables)).get(limit)
+    except multiprocessing.TimeoutError:
+        worker().terminate()
+        worker.cache_clear()
+        return np.inf, np.inf
 
 
 def ours(tables: np.ndarray) -> tuple[float, Any]:
@@ -78,8 +86,9 @@ def batch(games: int = 1000) -> None:
     seconds, solution = min((ours(tables) for _ in range(3)), key=lambda run: run[0])
     row("1,000 games of 3 players, 4 strategies", "seconds in all", "worst regret", "games above 1e-6")
     row("torchvi", seconds, max(regret(tables[:, i], [x[i] for x in solution.x]) for i in range(games)), 0)
-    for name in ("logit", "IPA", "GNM"):
-        times, regrets = np.array([gambit(name, tables[:, i]) for i in range(games)]).T
+    for name in ("logit", "IPA"):
+        times, regrets = np.array([within_limit(name, tables[:, i], 1) for i in range(games)]).T
+        times = times[np.isfinite(times)]  # a game that the peer does not finish is not charged to it
         row(name, times.sum(), regrets.max(), int((regrets > 1e-6).sum()))
 
 
@@ -88,3 +97,4 @@ if __name__ == "__main__":
     for shape in ((2, 20), (2, 100), (3, 10), (5, 5)):
         single(*shape)
     batch()
+    worker().terminate()

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..driver.budget import Budget
 from ..driver.problem import Problem
 from ..driver.rows import OneRow
+from ..linalg.blocks import block_system
 from ..linalg.jacobian import Pullback
 from ..linalg.sparsity import SparseJacobian
 from ..linalg.systems import DenseSystem, SparseSystem, System, dense_seconds
@@ -124,6 +125,8 @@ class _Attempts:
             from scipy.sparse import csr_array
 
             slope = csr_array(dense[0].numpy())
+        if (blocks := block_system(slope, barrier.movable, barrier.group)) is not None:
+            return blocks
         like = self._system if isinstance(self._system, SparseSystem) else None
         system = SparseSystem(slope, barrier.movable, barrier.group, like)
         if fits and system.seconds > dense_seconds(n + barrier.groups):

@@ -36,7 +36,7 @@ def prox_slope(rows: Rows, z: Tensor, step: float | Tensor) -> Tensor:
     with torch.enable_grad():
         z = z.detach().requires_grad_()
         x = rows.prox(z, torch.zeros_like(z), step, euclidean=True)
-        return torch.autograd.grad(x, z, torch.ones_like(z))[0] if rows.separable else jacobian(x, [z], vectorize=True)
+        return torch.autograd.grad(x.sum(), z)[0] if rows.separable else jacobian(x, [z], vectorize=True)
 
 
 class NormalMap:

@@ -29,7 +29,7 @@ class RowConstraints:
     def terms(self, x: Tensor, multipliers: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
         """What the multipliers add to the field, and the constraints' values. Both have a ``graph`` on request."""
         values = torch.cat(self._values(x, len(multipliers)), 1)
-        (pull,) = torch.autograd.grad(values, x, multipliers.to(values), create_graph=graph, materialize_grads=True)
+        (pull,) = torch.autograd.grad((multipliers * values).sum(), x, create_graph=graph, materialize_grads=True)
         return pull, values
 
     def _values(self, x: Tensor, rows: int) -> list[Tensor]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .ordering import Ordering
 
-_RIDGE = 1e-13  # added to the scaled diagonal, since redundant equalities make the system singular
+RIDGE = 1e-13  # added to the scaled diagonal, since redundant equalities make the system singular
 _PIVOT = 1e-3  # SuperLU leaves the diagonal for a pivot this many times smaller than the largest in its column
 _MOST_PIVOTED = 2000  # in a larger system that could fill the memory, so pivots stay on the diagonal,
 _STATIC_RIDGE = 1e-9  # where this keeps them away from zero
@@ -75,7 +75,7 @@ class DenseSystem(System):
             coupled = (sizes * scale[:, None].float()).amax(2)
             scale = _equilibrium(scale, scale * torch.maximum(coupled, diagonal * scale))
         matrix = (self._matrix[pick] * scale[:, None]).mul_(scale[..., None])
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal * scale**2 + _RIDGE)
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal * scale**2 + RIDGE)
         # LAPACK works on columns, so factoring the transpose saves a copy.
         self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix.mT)
         self.scale = torch.ones_like(self._used, dtype=scale.dtype).index_copy(0, chosen, scale)
@@ -144,7 +144,7 @@ class SparseSystem(System):
         matrix.data *= scale.numpy()[matrix.indices] * scale.numpy()[self._columns]
         pivots = matrix.shape[0] <= _MOST_PIVOTED
         self._extra_ridge = 0.0 if pivots else _STATIC_RIDGE
-        matrix.data[self._diagonal] += _RIDGE + self._extra_ridge
+        matrix.data[self._diagonal] += RIDGE + self._extra_ridge
         self._factors: Any = None  # frees the last step's
         self._factors = splu(matrix, "NATURAL", _PIVOT * pivots, options={"SymmetricMode": True, "Equil": False})
         self._scaled = matrix

@@ -82,5 +82,5 @@ class _InLogits:
         with torch.enable_grad():
             z, g = z.detach().requires_grad_(), g.detach().requires_grad_()
             x = self.point(z)
-            by_z, by_g = jacobian(self.values(z, x, g), [z, g]).chunk(2, 2)
-            return by_z + by_g @ slope @ jacobian(x, [z])
+            by_z, by_g = jacobian(self.values(z, x, g), [z, g], vectorize=True).chunk(2, 2)
+            return by_z + by_g @ slope @ jacobian(x, [z], vectorize=True)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
-from itertools import accumulate, combinations
+from itertools import accumulate, combinations, permutations
 
 import torch
 from torch import Tensor
 
 from ....operators.tables import average
+
+_PAIRED_ENTRIES = 2**22  # up to this size, copies of the tables cost less than the calls that they save
 
 
 class Games:
@@ -21,13 +23,14 @@ class Games:
         self._slices = [slice(end - count, end) for end, count in zip(ends, self.counts)]
         self.owner = torch.arange(len(self.counts)).repeat_interleave(torch.tensor(self.counts)).to(tables.device)
         self.same = (self.owner[:, None] == self.owner).to(tables.dtype)  # x @ same is each entry's player's sum
+        self._pairs: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.tables)
 
     def only(self, chosen: Tensor) -> Games:
         part = copy.copy(self)
-        part.tables = self.tables[chosen]
+        part.tables, part._pairs = self.tables[chosen], None if self._pairs is None else self._pairs[chosen]
         return part
 
     def largest(self, values: Tensor) -> Tensor:
@@ -43,9 +46,35 @@ class Games:
 
     def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """What each pure strategy earns against the others in ``x``, and the ``(games, size, size)`` derivative of that."""
+        players = len(self.counts)
+        if players > 2 and len(set(self.counts)) == 1 and players * self.tables.numel() <= _PAIRED_ENTRIES:
+            slope = self._slope_at_once(x)
+        else:
+            slope = self._slope_by_pairs(x)
+        return self.tables[:, 0] if players == 1 else (x[:, None] @ slope.mT)[:, 0] / (players - 1), slope
+
+    def _slope_at_once(self, x: Tensor) -> Tensor:
+        """For players with equally many strategies: one product with a copy of the tables for each ordered pair."""
+        players, count = len(self.counts), self.counts[0]
+        if self._pairs is None:
+            pairs = list(permutations(range(players), 2))
+            tables = [
+                self.tables[:, i].movedim((1 + i, 1 + j), (-2, -1)).reshape(len(x), -1, count**2) for i, j in pairs
+            ]
+            others = [[other for other in range(players) if other not in pair] for pair in pairs]
+            self._pairs, self._others = torch.stack(tables, 1), torch.tensor(others, device=x.device)
+            places = torch.arange(self.size**2, device=x.device).view(self.size, self.size)
+            self._places = torch.cat([places[self._slices[i], self._slices[j]].flatten() for i, j in pairs])
+        chances, *rest = x.reshape(len(x), players, count)[:, self._others].unbind(2)
+        for strategies in rest:
+            chances = (chances[..., None] * strategies[..., None, :]).flatten(2)
+        slope = x.new_zeros((len(x), self.size**2))
+        return slope.index_copy_(1, self._places, (chances[..., None, :] @ self._pairs).flatten(1)).view(
+            len(x), self.size, -1
+        )
+
+    def _slope_by_pairs(self, x: Tensor) -> Tensor:
         players, slope = len(self.counts), x.new_zeros((len(x), self.size, self.size))
-        if players == 1:
-            return self.tables[:, 0], slope
         known = {tuple(range(players)): self.tables}
 
         def averaged(kept: tuple[int, ...]) -> Tensor:
@@ -60,7 +89,7 @@ class Games:
             pair = averaged((i, j)).view(len(x), players, self.counts[i], self.counts[j])
             slope[:, self._slices[i], self._slices[j]] = pair[:, i]
             slope[:, self._slices[j], self._slices[i]] = pair[:, j].mT
-        return (x[:, None] @ slope.mT)[:, 0] / (players - 1), slope
+        return slope
 
     def pure_equilibria(self) -> tuple[Tensor, Tensor]:
         """Which games have one, and for each the one with the largest sum of payoffs, the first among equals."""
@@ -68,7 +97,7 @@ class Games:
         for player, table in enumerate(self.tables.unbind(1)):
             stable &= table == table.amax(1 + player, keepdim=True)
         best = torch.where(stable, self.tables.sum(1), -math.inf).flatten(1).argmax(1)
-        choices = torch.unravel_index(best, self.counts)
+        choices = [best // math.prod(self.counts[i + 1 :]) % count for i, count in enumerate(self.counts)]
         x = torch.cat([torch.nn.functional.one_hot(own, count) for own, count in zip(choices, self.counts)], 1)
         return stable.flatten(1).any(1), x.to(self.tables.dtype)
 

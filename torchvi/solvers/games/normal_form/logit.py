@@ -30,6 +30,8 @@ class LogitPath:
     def __init__(self, games: Games, target: Tensor, prior: float, seed: int) -> None:
         self.games, self.target, self._crosses = games, target, prior == 0
         self._centring = torch.eye(games.size).to(games.same) - games.same / games.same.sum(0)
+        self._members = torch.nn.functional.one_hot(games.owner).to(games.same)
+        self._means = self._members.T / self._members.sum(0)[:, None]
         self._prior = prior * probe(games.same[0], seed) @ self._centring
         self.point = torch.cat([self._prior, self._prior.new_zeros(1)]).repeat(len(games), 1)
         self._length = torch.full_like(target, _FIRST_LENGTH)
@@ -59,10 +61,12 @@ class LogitPath:
         earned, slope = games.rewards(x)
         fading = self._prior / self.target[:, None]
         drift = earned @ self._centring - fading
-        slope *= x[:, None]
-        slope -= (slope @ games.same).mul_(x[:, None])  # the softmax's derivative
+        slope -= self._members @ (self._means @ slope)
+        slope -= (
+            slope @ (x[..., None] * self._members)
+        ) @ self._members.T  # with the factor x, the softmax's derivative
         matrix = point.new_empty((len(point), size + 1, size + 1))
-        torch.mul(self._centring @ slope, -precision[..., None], out=matrix[:, :-1, :-1])
+        torch.mul(slope, (-precision * x)[:, None], out=matrix[:, :-1, :-1])
         matrix.diagonal(dim1=1, dim2=2).add_(1)
         matrix[:, :-1, -1], matrix[:, -1] = -drift, normal
         sides = point.new_zeros((len(point), size + 1, 2))

@@ -17,6 +17,7 @@ from .support import finish
 
 _PRIORS = (0.05, 0.5, 1.0, 1.0, 2.0, 2.0, 3.0, 3.0)  # a game whose path is lost starts again with the next
 _FINISH_EVERY, _FINISH_STEPS = 4, 6  # steps of the path between tries at a finish, and Newton steps in a try
+_FINISH_SPACING = 8  # a path that has been long gets one more step between tries for each this many so far
 _STEPS_A_STRATEGY, _LEAST_STEPS = 30, 1000  # a path that is longer than both allow has probably been lost
 _LAST_PRECISION = 1e13  # beyond it, rounding in the rewards decides the probabilities
 _FLOOR = 16.0  # times eps and the payoffs' range: no point can be expected to have a smaller regret
@@ -82,10 +83,12 @@ class NormalFormMethod(Planned):
 
     def _trace(self, chosen: Tensor, prior: float, seed: int) -> Iterator[None]:
         path = LogitPath(self._games.only(chosen), torch.full_like(self._floor[chosen], math.inf), prior, seed)
+        due = _FINISH_EVERY
         for step in range(1, max(_LEAST_STEPS, _STEPS_A_STRATEGY * self._games.size)):
             path.step()
             self._problem.evaluations += 2
-            if step % _FINISH_EVERY == 0:
+            if step == due:
+                due += _FINISH_EVERY + step // _FINISH_SPACING
                 x, precision = path.strategies(), path.point[:, -1]
                 self._offer(chosen, path.games, finish(path.games, x, _FINISH_STEPS))
                 if step >= 8 * _FINISH_EVERY:  # where ties defeat the finish, the path itself gets close enough
