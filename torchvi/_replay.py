@@ -103,11 +103,11 @@ def buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
 
 
 class Moment:
-    """The buffers of ``modules`` and, given ``tensors``, the random state on their devices."""
+    """The buffers of ``modules`` and, given ``devices``, the random state on them."""
 
-    def __init__(self, modules: Iterable[nn.Module], tensors: Iterable[Tensor] | None) -> None:
+    def __init__(self, modules: Iterable[nn.Module], devices: Iterable[torch.device] | None) -> None:
         self.buffers = Buffers(modules)
-        self._draws = None if tensors is None else Draws({tensor.device for tensor in tensors if not tensor.is_cpu})
+        self._draws = None if devices is None else Draws(devices)
 
     def restore(self, other: Moment | None = None) -> None:
         """``other`` is a moment on the far side of all draws since, which saves time."""

@@ -91,7 +91,7 @@ def gradients(
             losses = forward()
             return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
         variables = [variable for slot in slots for variable in slot.variables]
-        before = None if networks is None or call.plain else Moment(networks, variables)
+        before = None if networks is None or call.plain else Moment(networks, {v.device for v in variables})
         losses, field = forward(), []
         graph = Graph([], False, False) if call.plain else walk([loss.value for loss in losses])
         call.foreign |= graph.foreign
@@ -102,7 +102,7 @@ def gradients(
         for i, loss in enumerate(losses):
             apart = before is not None and (whole or graph.foreign)
             if before is not None and apart and i in moving[1:]:
-                after = after or Moment(networks or (), variables)
+                after = after or Moment(networks or (), {v.device for v in variables})
                 before.restore()
                 torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
                 loss = forward()[i]

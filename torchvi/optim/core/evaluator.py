@@ -139,5 +139,4 @@ class Evaluator:
             self._before.buffers.restore()
 
     def _now(self) -> Moment:
-        params = (p for group in self._groups for p in group["params"])
-        return Moment(self._roster.modules, params if self._terms.replays_draws else None)
+        return Moment(self._roster.modules, self._roster.devices if self._terms.replays_draws else None)

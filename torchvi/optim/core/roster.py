@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from operator import is_
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..._inputs import number
@@ -20,7 +21,9 @@ class Roster:
     """Resolves parameter groups into ``Group``s, and collects the modules whose buffers a step has to manage."""
 
     left_behind: tuple[Any, int] = (None, 0)  # a weak reference to a gradient of the last step, and its version
+    devices: set[torch.device] = set()
     _dtypes: list[Any] | None = None
+    _firsts: list[Any] = []
 
     def __init__(self, modules: nn.Module | Iterable[nn.Module] | None) -> None:
         self.modules: list[nn.Module] = []
@@ -87,8 +90,11 @@ class Roster:
             reshard(sharded_modules() or self.modules)
 
     def cast_since_last_asked(self, groups: list[dict[str, Any]]) -> list[Tensor]:
-        """The parameters whose dtype has changed, as it does in ``model.float()``."""
+        """The parameters whose dtype has changed, as it does in ``model.float()``. It updates ``devices`` too."""
         before, self._dtypes = self._dtypes, [p.dtype for group in groups for p in group["params"]]
+        firsts = [p.device for group in groups for p in group["params"][:1]]
+        if before != self._dtypes or firsts != self._firsts:  # a model moves as a whole, so its first tensor tells
+            self.devices, self._firsts = {p.device for group in groups for p in group["params"]}, firsts
         if before is None or before == self._dtypes:
             return []
         return [p for p, dtype in zip((p for group in groups for p in group["params"]), before) if p.dtype != dtype]

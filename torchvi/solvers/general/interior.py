@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..linalg.systems import System
 from .barrier import Barrier, State
+from .newton import Differentiable
 
 _FRACTION = (0.99, 0.9995)  # a step goes this share of the way to the boundary, and more as the iterates converge
 _BEND = 0.7  # a step is halved while undoing the field's curvature would take more than this share of it,
@@ -22,12 +23,6 @@ Linearize = Callable[[Tensor], Generator[Any, None, System | None]]
 """Builds the linear system at a point, if there is one. What it yields meanwhile is passed on."""
 
 
-class HasField(Protocol):
-    eps: float
-
-    def field(self, x: Tensor, /) -> Tensor: ...
-
-
 class InteriorPoint:
     """Iterates stay strictly inside the bounds, so logarithms are defined, and the variables' units hardly matter.
 
@@ -36,7 +31,7 @@ class InteriorPoint:
     """
 
     def __init__(
-        self, rows: HasField, barrier: Barrier, linearize: Linearize, like: Tensor, linear: bool = False
+        self, rows: Differentiable, barrier: Barrier, linearize: Linearize, like: Tensor, linear: bool = False
     ) -> None:
         self._linear = linear
         self._rows, self._barrier, self._linearize = rows, barrier, linearize

@@ -23,6 +23,8 @@ _RESTART = 0.5  # a restart is due once the residual has fallen by this factor,
 _OVERDUE = 0.36  # or this share of the run has passed without one: the constant of the PDLP solver
 _GAIN = 0.95  # an extrapolation has to beat the other points by this factor
 _BAR_FALL, _BAR_SLACK = 0.9, 3.0  # and a bar, which then falls by the first factor, or to the second times its residual
+_LARGE = 2**14  # from this many unknowns, passes over memory cost more than calls, and only useful ones are made
+_LARGE_WINDOW = 10
 _MEASURED_STEPS = 32  # the error is measured at each of these first steps, and later with each look at the average
 
 
@@ -50,7 +52,7 @@ class RestartedMirrorProx:
     """
 
     def __init__(self, rows: Rows, x: Tensor, tol: float, window: int = 40) -> None:
-        self.rows, self.tol = rows, tol
+        self.rows, self.tol, self._large = rows, tol, x.shape[-1] >= _LARGE
         self.steps = self.backtracks = self.restarts = 0
         self.point = self.best = self._anchor = Point(x, rows.field(x))
         self.remeasure()
@@ -58,7 +60,7 @@ class RestartedMirrorProx:
         self.step_size = _FIRST_MOVE * np.maximum(size, 1) / np.maximum(force, 1 / _MAX_STEP)
         self._bar, self._longest = force, self._longest_step()
         self._average, self._weight, self._epoch_start = x.clone(), 0 * size, 0 * size
-        length = min(window, x.shape[-1] + 2, _WINDOW_ENTRIES // (6 * x.numel())) - 1
+        length = min(_LARGE_WINDOW if self._large else window, x.shape[-1] + 2, _WINDOW_ENTRIES // (6 * x.numel())) - 1
         self._windows = [Window(x, length, every) for every in (1, _PERIOD)] if length > 1 else []
 
     def remeasure(self) -> None:
@@ -106,13 +108,13 @@ class RestartedMirrorProx:
         point = Point(new, self.rows.field(new))
         passed = passed & np.isfinite(host(point.g.sum(-1)))
         self.point = old.unless(passed, point)
-        if self.steps <= _MEASURED_STEPS:
+        if self.steps <= _MEASURED_STEPS and not self._large:
             self.measure()
         added = self.step_size * passed
         self._weight = self._weight + added
         self._average.lerp_(y, column(added / (self._weight + (added == 0)), y))
         for window in self._windows:
-            if self.steps % window.every == 0:
+            if self.steps % window.every == 0 and not window.rest:
                 window.add(*old, residual)
         return passed
 
@@ -127,12 +129,16 @@ class RestartedMirrorProx:
         best, least = best.unless(residual < least, point), np.fmin(least, residual)
         extrapolated = np.zeros_like(least, dtype=bool)
         for window in self._windows:
-            if window.count > 1:
+            if window.rest:
+                window.rest -= 1
+            elif window.count > 1:
                 point, residual = self.offer(self.rows.prox(*window.extrapolate(), column(self.step_size, best.x)))
                 better = (residual < _GAIN * least) & (residual <= self._bar)
                 self._bar = np.where(better, np.minimum(_BAR_FALL * self._bar, _BAR_SLACK * residual), self._bar)
                 best, least = best.unless(better, point), np.where(better, residual, least)
                 extrapolated = extrapolated | better
+                if self._large and window.every == 1:  # only this window costs much to fill
+                    window.judge(_any(better))
         restart = extrapolated | (self.steps - self._epoch_start >= _OVERDUE * self.steps)
         if not _all(restart):
             restart = restart | (least <= _RESTART * self._residual(self._anchor))

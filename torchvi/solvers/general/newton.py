@@ -9,10 +9,22 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..driver.rows import Rows
 from ..linalg.jacobian import jacobian
 
 _MODEL_ERROR = 0.01  # a Jacobian is kept while it predicts the field's change to within this share
+
+
+class Differentiable(Protocol):
+    """The part of ``Rows`` that the second-order methods use."""
+
+    eps: float
+    separable: bool
+
+    def field(self, x: Tensor, /) -> Tensor: ...
+
+    def jacobian(self, x: Tensor, /) -> Tensor: ...
+
+    def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor: ...
 
 
 class Equations(Protocol):
@@ -31,7 +43,7 @@ class Equations(Protocol):
         """The derivative of F for the ``chosen`` rows, where ``slope`` is the field's for those rows."""
 
 
-def prox_slope(rows: Rows, z: Tensor, step: float | Tensor) -> Tensor:
+def prox_slope(rows: Differentiable, z: Tensor, step: float | Tensor) -> Tensor:
     """The derivative of the prox step at ``z``: ``(rows, n, n)``, or only its diagonal if ``rows`` is separable."""
     with torch.enable_grad():
         z = z.detach().requires_grad_()
@@ -47,7 +59,12 @@ class NormalMap:
     """
 
     def __init__(
-        self, rows: Rows, step: float | Tensor, weight: float = 0.0, centre: Tensor | float = 0.0, damping: float = 0.0
+        self,
+        rows: Differentiable,
+        step: float | Tensor,
+        weight: float = 0.0,
+        centre: Tensor | float = 0.0,
+        damping: float = 0.0,
     ) -> None:
         self.rows, self.step, self.weight, self.centre, self.damping = rows, step, weight, centre, damping
 
@@ -88,7 +105,7 @@ class Newton:
     Steps are taken in full: in a badly conditioned problem a good one often raises the residual at first.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Differentiable) -> None:
         self._rows = rows
         self._slope: Tensor | None = None
 
@@ -99,8 +116,8 @@ class Newton:
         is_done: Callable[[Iterate, Tensor], Tensor],
         steps: int,
         noise: float = 0,
-    ) -> Generator[None, None, tuple[Iterate, bool]]:
-        """Yield after each step. Return the last iterate, and whether all rows are done.
+    ) -> Generator[None, None, tuple[Iterate, Tensor]]:
+        """Yield after each step. Return the last iterate, and which rows are done.
 
         ``is_done`` also gets the norms of the previous values, and ``noise`` is the size of an oracle's error.
         """
@@ -116,7 +133,7 @@ class Newton:
             yield
         if not done.all():
             self._slope = None
-        return at, bool(done.all())
+        return at, done
 
     def _evaluate(self, equations: Equations, z: Tensor) -> Iterate:
         x = equations.point(z)

@@ -45,6 +45,7 @@ class Batch(Rows):
         self.start = torch.nn.functional.pad(self._flat(x), (0, sum(self._widths) - self.n))
         self.scales: Scales | None = None
         self._slope: Tensor | None = None
+        self._slope_point: Tensor | None = None
 
     def _flat(self, x: Tensor) -> Tensor:
         return x.reshape(self.count, -1).to(wide(self._x0.dtype))
@@ -90,6 +91,8 @@ class Batch(Rows):
         return self._slope if ((found - expected).abs() <= _AGREEMENT * self.eps * self._column_sizes).all() else None
 
     def jacobian(self, x: Tensor) -> Tensor:
+        if self._slope is not None and x is self._slope_point:
+            return self._slope
         if self._slope is not None and (known := self.known_jacobian(self.pullback(x))) is not None:
             return known
         if len(self.parts) == 1:
@@ -101,7 +104,7 @@ class Batch(Rows):
             self._slope = x.new_zeros((*x.shape, x.shape[1]))
             self._slope[:, :n, :n] = Pullback(g, [leaf]).rows_of_jacobian()
             self._slope[:, :n, n:], self._slope[:, n:, :n] = normals.mT, -normals
-        self._column_sizes = self._slope.abs().sum(1)
+        self._slope_point, self._column_sizes = x, self._slope.abs().sum(1)
         return self._slope
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
@@ -137,15 +140,17 @@ class Batch(Rows):
 
     def local_scales(self, z: Tensor, g: Tensor, pullback: Pullback | None = None) -> Scales:
         """The scales at ``z``, from autograd, or else from finite differences towards points of the domain."""
-        derivative, size = pullback or self.pullback(z), z[:, : self.n].abs().amax(1, keepdim=True)
+        derivative = None if z is self._slope_point else pullback or self.pullback(z)
+        size = z[:, : self.n].abs().amax(1, keepdim=True)
         size = torch.where(size > 0, size, 1)
-        known = self.known_jacobian(derivative)
+        known = self._slope if derivative is None else self.known_jacobian(derivative)
+        known = known if known is not None and self._column_sizes.any() else None  # autograd may see nothing at all
 
         def respond(direction: Tensor) -> Tensor:
             if known is not None:
                 return (direction[:, None] @ known[:, : self.n])[:, 0]
             direction = torch.nn.functional.pad(direction, (0, z.shape[1] - self.n))
-            if derivative.output.requires_grad:
+            if derivative is not None and derivative.output.requires_grad:
                 try:
                     return derivative(direction)
                 except RuntimeError:  # an operation with no derivative, which the forward pass does not need

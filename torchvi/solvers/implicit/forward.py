@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._errors import NonFiniteError
-from ...domains.polyhedron import Polyhedron
 from ..driver.method import Planned
 from ..driver.rows import Numbers, host
-from ..general.barrier import Barrier
-from ..general.interior import HasField, InteriorPoint
 from ..general.mirror_prox import RestartedMirrorProx
-from ..general.newton import Iterate, Newton, NormalMap
-from ..linalg.systems import DenseSystem
 from .batch import Batch
 from .model import LinearModel
+from .second_order import Interior, newton, solve_model
 
 _DIRECT_SIZE, _DIRECT_ENTRIES = 256, 2**26  # the largest rows, and batch of Jacobians, that are formed outright
-_PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # Newton's first try is the quickest, and later ones the safest
 _REACHES = (1.0, 1e3, 1e-3)  # how far from the bounds the interior-point method starts, at each of its tries
-_INTERIOR_STEPS = 100
 _AIM = 1e-12  # the relative distance to reach by default, or 8 eps if that is more
 _ACCEPTED = 100.0  # a row within this factor of the aim is accepted once it has stopped improving,
 _PATIENCE = 48  # which it has after this many steps that do not halve its error
@@ -46,7 +41,9 @@ class RowSolver(Planned):
         if (undefined := ~self._method.point.g.isfinite().all(1)).any():
             raise NonFiniteError(f"fn is non-finite at x0 in {name_rows(undefined)}. Start where the field is defined.")
         self._accepted, self._marks = np.zeros(rows.count, bool), np.full(rows.count, math.inf)
-        self._newton = Newton(rows)
+        if len(rows.parts) > 1 and is_small(rows.start):
+            with suppress(RuntimeError):  # it is needed at once, and makes the scales cheap to measure
+                rows.jacobian(rows.start)
         self._calibrate()
         self._note()
         self.plan = self._plan()
@@ -74,11 +71,12 @@ class RowSolver(Planned):
 
     def _plan(self) -> Iterator[None]:
         method, tries = self._method, 0
-        due = 1 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
+        due = 0 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
         while True:
-            method.step()
+            if due:
+                method.step()
             if method.steps == due:
-                if due > 1:
+                if due:
                     self._calibrate()
                 due = max(2 * due, 8)
                 if is_small(self.best()):
@@ -86,76 +84,36 @@ class RowSolver(Planned):
                     tries += 1
                 if self._relative and self.failed().any():  # a relative aim at 0 is met only by 0 itself
                     method.offer(self._rows.project(torch.zeros_like(self.best())))
-            if self._relative and method.steps % _PATIENCE == 0:
+            if self._relative and method.steps % _PATIENCE == _PATIENCE - 1:
                 self._accept_idle_rows()
             self._note()
             yield
+
+    def _wanted(self) -> Tensor:
+        return torch.from_numpy(self.failed())
 
     def _second_order(self, tries: int) -> Iterator[None]:
         """Newton's method is quickest where it guesses the active bounds, which with constraints it seldom does."""
         rows = self._rows
         limits = rows.polyhedron() if tries < len(_REACHES) else None
         if tries == 0 and len(rows.parts) > 1 and limits is not None:
-            yield from self._try_linear_model(limits)
+            with suppress(RuntimeError):  # an operation with no derivative
+                self._method.offer(
+                    (yield from solve_model(LinearModel(rows, limits, *self._method.best), self._wanted()))
+                )
+            self._calibrate()
         else:
             yield from self._try_newton(damped=tries > 0)
         if self.failed().any() and limits is not None:
-            x = yield from self._interior(rows, rows.jacobian, limits, self.best(), _REACHES[tries])
-            self._method.offer(x)
+            self._method.offer((yield from Interior(rows, limits, self.best(), _REACHES[tries], self._wanted()).run()))
             self._calibrate()
             if self.failed().any():
                 yield from self._try_newton(damped=False)
 
-    def _try_linear_model(self, limits: Polyhedron) -> Iterator[None]:
-        try:
-            model = LinearModel(self._rows, limits, *self._method.best)
-        except RuntimeError:  # an operation with no derivative
-            return
-        z = yield from self._interior(model, lambda z: model.slope, model.limits, model.start, _REACHES[0])
-        self._method.offer(model.whole(z))
-        self._calibrate()
-
-    def _interior(
-        self, rows: HasField, jacobian: Callable[[Tensor], Tensor], limits: Polyhedron, z: Tensor, reach: float
-    ) -> Generator[None, None, Tensor]:
-        """The interior-point method's answer for the unfinished rows, once its steps have become negligible."""
-        barrier = Barrier(limits)
-
-        def linearize(x: Tensor) -> Generator[None, None, DenseSystem | None]:
-            yield
-            try:
-                return DenseSystem(jacobian(x).cpu().double().nan_to_num(0, 0, 0), barrier.movable, barrier.group)
-            except RuntimeError:  # an operation with no derivative
-                return None
-
-        unit = rows.natural_size() if isinstance(rows, LinearModel) else None
-        method = InteriorPoint(rows, barrier, linearize, z, linear=unit is not None)
-        going = method.start(z, reach, unit=unit) & torch.from_numpy(self.failed())
-        first = method.mu
-        for _ in range(_INTERIOR_STEPS):
-            if not going.any():
-                break
-            before = method.x
-            going = yield from method.step(going)
-            moving = ((method.x - before).abs() > rows.eps**0.75 * method.x.abs().amax(1, keepdim=True)).any(1).cpu()
-            going &= (method.mu > rows.eps * first) | (moving & (method.mu >= rows.eps**1.5 * first))
-            yield
-        return method.x
-
     def _try_newton(self, damped: bool) -> Iterator[None]:
-        rows, (x, g) = self._rows, self._method.best
-        steps = (rows.scales or rows.local_scales(x, g)).steps
-        equations = NormalMap(rows, steps, damping=_DAMPING * damped)
-        finished = torch.from_numpy(~self.failed()).to(x.device)
-
-        def is_done(at: Iterate, last: Tensor) -> Tensor:
-            miss, size = (steps * at.values).norm(dim=1), rows.eps * at.z.norm(dim=1)
-            return finished | (miss <= 4 * size) | ((miss <= 1000 * size) & (at.values.norm(dim=1) > last / 2))
-
-        at, _ = yield from self._newton.solve(
-            equations, equations.lift(x, g), is_done, _DAMPED_STEPS if damped else _PLAIN_STEPS
-        )
-        self._method.offer(at.x)
+        rows, best = self._rows, self._method.best
+        x, _ = yield from newton(rows, *best, (rows.scales or rows.local_scales(*best)).steps, self._wanted(), damped)
+        self._method.offer(x)
 
     def _accept_idle_rows(self) -> None:
         """Rounding in the user's function can keep a row from the aim, though it is as good as it can get."""

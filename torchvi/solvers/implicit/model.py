@@ -17,7 +17,8 @@ class LinearModel:
 
     def __init__(self, rows: Batch, limits: Polyhedron, z: Tensor, g: Tensor) -> None:
         slope, n = rows.jacobian(z), rows.n
-        self.eps, self._z, self._response = rows.eps, z, None
+        self._rows, self._z, self._response = rows, z, None
+        self.eps, self.separable = rows.eps, rows.separable
         if rows.parts[0][0].free:
             # The point responds to a change dm in the multipliers by -response @ (dm, 1).
             sides = torch.cat([slope[:, :n, n:], g[:, :n, None]], 2)
@@ -29,6 +30,19 @@ class LinearModel:
 
     def field(self, z: Tensor) -> Tensor:
         return self._g + ((z - self.start)[:, None] @ self.slope.mT)[:, 0]
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        return self.slope
+
+    def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
+        if self._response is None:
+            return self._rows.prox(x, g, step, euclidean=euclidean)
+        return (x - step * g).clamp(min=self.limits.low.to(x))
+
+    def steps(self) -> Tensor:
+        """For each entry, about 1 over the field's slope."""
+        slopes = self.slope.abs().amax(2)
+        return 1 / torch.where(slopes > 0, slopes, 1)
 
     def natural_size(self) -> Tensor:
         """For each row, a typical distance at which an entry's own slope would cancel its field."""

@@ -6,15 +6,20 @@ import torch
 from torch import Tensor
 
 _LEAST_RIDGE = 1e-13  # added to the normalised Gram matrix, whose columns become dependent as the points converge
+_LONGEST_REST = 7
 
 
 class Window:
-    """The last ``size`` changes in a point, its field and its residual. Points are ``(n,)`` or ``(rows, n)``."""
+    """The last ``size`` changes in a point, its field and its residual. Points are ``(n,)`` or ``(rows, n)``.
+
+    ``rest`` counts the coming extrapolations that are to be skipped.
+    """
 
     def __init__(self, x: Tensor, size: int, every: int) -> None:
-        self.every, self.count = every, 0
+        self.every, self.count, self.rest, self._failures = every, 0, 0, 0
         self._changes = x.new_empty((3, *x.shape[:-1], size, x.shape[-1]))
         self._slots = [changes.unbind(-2) for changes in self._changes]
+        self._gram, self._known = x.new_zeros((*x.shape[:-1], size, size)), 0  # of the residuals' first changes
         self._newest: tuple[Tensor, ...] = ()
         self._ridge = max(_LEAST_RIDGE, 16 * torch.finfo(x.dtype).eps)
 
@@ -25,11 +30,24 @@ class Window:
             self.count += 1
         self._newest = x, g, residual
 
+    def judge(self, useful: bool) -> None:
+        """Rest for longer after each extrapolation in a row that was of no use."""
+        self._failures = 0 if useful else self._failures + 1
+        self.rest = min(2**self._failures - 1, _LONGEST_REST)
+
     def extrapolate(self) -> tuple[Tensor, Tensor]:
         """The affine combination of the points whose residuals cancel best, and the same one of their fields."""
         (x, g, residual), (moves, fields, residuals) = self._newest, self._changes[..., : self.count, :]
-        gram = residuals @ residuals.mT
+        size, held = len(self._slots[0]), residuals.shape[-2]
+        if self.count - self._known == 1:
+            slot = self._known % size
+            self._gram[..., slot, :held] = self._gram[..., :held, slot] = (
+                residuals[..., slot, None, :] @ residuals.mT
+            )[..., 0, :]
+        elif self.count > self._known:
+            self._gram[..., :held, :held] = residuals @ residuals.mT
+        gram, self._known = self._gram[..., :held, :held].clone(), self.count
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.mul_(1 + self._ridge).add_(diagonal == 0)
-        weights = torch.linalg.solve_ex(gram, residuals @ residual.unsqueeze(-1)).result.nan_to_num_(0, 0, 0).mT
+        weights = torch.linalg.solve_ex(gram, (residual.unsqueeze(-2) @ residuals.mT).mT).result.nan_to_num_(0, 0, 0).mT
         return x - (weights @ moves).squeeze(-2), g - (weights @ fields).squeeze(-2)

@@ -122,7 +122,7 @@ class Path:
         at, done = yield from self._newton.solve(equations, z, is_done, _NEWTON_STEPS, 20 * self.noise)
         if done:
             self._z, self.x, self.alpha = at.z, at.x[0], alpha
-        return done
+        return bool(done)
 
     def _first_order_stage(self, alpha: float) -> Steps:
         method = RestartedMirrorProx(_Regularized(self, alpha), self.x, 0.0)

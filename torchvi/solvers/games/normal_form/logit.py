@@ -13,8 +13,8 @@ from ...linalg.probe import probe
 from .games import Games
 
 _FIRST_LENGTH, _LONGEST, _SHORTEST = 0.5, 2.0, 1e-10  # lengths are in relative changes of probabilities and precision
-_CORRECTION = 0.08  # the size that steps aim at for the first correction; three times this is refused
-_CONTRACTION = 0.3  # the second correction has to be this much smaller than the first,
+_CORRECTION = 0.12  # the size that steps aim at for the first correction; three times this is refused
+_CONTRACTION = 0.4  # the second correction has to be this much smaller than the first,
 _SETTLED = 1e-7  # unless it is this small anyway
 _LEAST_COSINE = 0.3  # a sharper turn of the tangent may be a jump to another curve
 _SETTLING_STEPS = 4
