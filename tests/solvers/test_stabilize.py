@@ -41,3 +41,8 @@ def test_bad_input():
     for arguments, words in [((0,), "delta"), ((0.1, "other"), "rule"), ((0.1, "quasi_solution"), "norm_bound")]:
         with pytest.raises(ValueError, match=words):
             vi.stabilize(line(), *arguments)
+
+
+def test_the_weight_follows_the_slope_however_far_the_solution_lies():
+    solution = vi.stabilize(vi.Field(lambda x: 4 * (x - 1e7), [0.0]), 1e-4, tol=1e-5)
+    assert solution.regularization == pytest.approx((4 * 1e-4) ** 0.5, rel=1e-4)

@@ -65,9 +65,12 @@ class Path:
         space, direction = self.problem.space, probe(x)
         size = max(float(x.norm()), min(space.width(direction), 1.0)) or 1.0
         near = space.project(x + 0.1 * size * direction / direction.norm())
-        change = (self.problem.field(near, exact=True) - self.problem.field(x, exact=True)).norm()
-        slope = float((change / (near - x).norm()).nan_to_num(0, 0))
-        return max(slope, 1e-3 * float(g.norm()) / size) or 1.0
+        change = float((self.problem.field(near, exact=True) - self.problem.field(x, exact=True)).norm())
+        distance, push = float((near - x).norm()), float(g.norm())
+        slope = change / distance if distance and change < math.inf else 0.0
+        if slope and change > _NOISY * self.eps * push:  # the field may vanish far away, if the domain goes that far
+            size = max(size, min(space.width(direction), push / slope))
+        return max(slope, 1e-3 * push / size) or 1.0
 
     def descend(self, first: float, last: float, is_done: Callable[[], bool]) -> Steps:
         """Divide the weight by 10 at a time from ``first``, until ``is_done()`` or the weight is ``last``."""
