@@ -19,7 +19,7 @@ from .mirror_prox import RestartedMirrorProx
 _FIRST_ROUND, _ROUND_GROWTH = 32, 1.25  # steps between two balancings of the players
 _FREE_STEPS = 100  # cheap problems finish within these steps, and never meet an aid
 _LEAST_SHARE, _MOST_SHARE = 2.0, 12.0  # aids may cost between these multiples of the work that mirror-prox has done,
-_CAUTION = 4.0  # and within that range, the steps that it still needs divided by this many times their cost
+_CAUTION = 2.0  # and within that range, the steps that it still needs divided by this many times their cost
 
 
 class Progress(NamedTuple):
@@ -61,7 +61,7 @@ class General(Planned):
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
         self._work = ((aid.name, progress) for aid in aids for progress in aid.run(self.best))
-        self._steps, self._owed, self._stats = 0, 0.0, dict[str, float]()
+        self._steps, self._owed, self._asked, self._stats = 0, 0.0, 0.0, dict[str, float]()
         self._has_aids, self._stuck = bool(aids), False
         self.plan = self._plan()
 
@@ -101,6 +101,7 @@ class General(Planned):
             if progress is None:
                 self._has_aids = False
                 break
+            self._asked = progress.price
             self._owed, self._stats = self._owed + progress.price, self._stats | (progress.stats or {})
             if progress.x is not None and progress.error < self.best_error:
                 self._best, self.best_error, self.name = progress.x, progress.error, name
@@ -111,7 +112,7 @@ class General(Planned):
 
     def _can_afford(self, needed: float) -> bool:
         share = min(max(needed / (_CAUTION * self._owed + 1), _LEAST_SHARE), _MOST_SHARE)
-        return self._owed <= share * self._steps and needed > min(self._steps, _FREE_STEPS)
+        return self._owed <= share * self._steps and needed > max(self._asked, _FREE_STEPS)
 
     def _start_from(self, x: Tensor) -> None:
         old = self._method

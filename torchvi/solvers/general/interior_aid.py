@@ -23,7 +23,7 @@ from .interior import InteriorPoint
 _ALWAYS_DENSE, _MOST_DENSE = 250, 3000  # unknowns; the largest dense system takes about 400 MB
 _SPARSE_SHARE = 0.1  # a Jacobian with more nonzero entries than this is factored as a dense one
 _DENSE_CHUNK = 256  # rows of a dense Jacobian between two looks at the time
-_PRODUCT = 0.15  # the price of a product with the Jacobian, in steps of mirror-prox
+_PRODUCT = 0.4  # the price of a product with the Jacobian, in steps of mirror-prox
 _STEP_SECONDS = (2e-4, 6e-8, 1e-9)  # a step of mirror-prox takes a constant, one an unknown, and one a Jacobian entry
 _STEP_OVERHEAD, _USUAL_STEPS = 5, 20  # the price of an interior step beyond its factorisation, and how many are usual
 _MAX_STEPS, _PATIENCE = 200, 25  # an attempt ends after so many steps, or so many that halve neither error nor mu
@@ -95,11 +95,15 @@ class _Attempts:
         if system is None or not self._usable:
             return None
         if not self._prepaid:
-            constant, per_unknown, per_entry = _STEP_SECONDS
-            step = constant + per_unknown * self._n + per_entry * system.entries
-            self._prepaid = True
-            yield Progress(_USUAL_STEPS * (_STEP_OVERHEAD + system.seconds / step))
+            yield Progress(self._quote(system.seconds, system.entries))
         return system if system.seconds <= self._budget.seconds_left() else None
+
+    def _quote(self, seconds: float, entries: int) -> float:
+        """The price of an attempt's steps, if it has not been paid yet."""
+        constant, per_unknown, per_entry = _STEP_SECONDS
+        price = _USUAL_STEPS * (_STEP_OVERHEAD + seconds / (constant + per_unknown * self._n + per_entry * entries))
+        price, self._prepaid = 0.0 if self._prepaid else price, True
+        return price
 
     def _build(self, pullback: Pullback) -> Generator[Progress, None, System | None]:
         n, barrier, price, slope = self._n, self._barrier, 0.0 if self._prepaid else _PRODUCT, None
@@ -114,8 +118,8 @@ class _Attempts:
         if slope is None:
             if not fits:
                 return None
-            self._sparse, chunks = None, []
-            yield Progress(price * n)
+            full, self._sparse, chunks = self._sparse is None or self._sparse.is_full, None, []
+            yield Progress(price * n + (self._quote(dense_seconds(n + barrier.groups), n * n) if full else 0))
             for start in range(0, n, _DENSE_CHUNK):
                 chunks.append(pullback.rows_of_jacobian(start, start + _DENSE_CHUNK).cpu().double())
                 yield Progress()

@@ -17,6 +17,7 @@ import torch
 from .jacobian import Pullback
 
 _PRIMES = (7, 13, 29, 53, 101, 211, 401, 809, 1601)
+_SAMPLED_ROWS, _FULLEST = 7, 0.05  # a matrix whose usual row is fuller than this share is not treated as sparse
 _CHUNK_ENTRIES = 2**19  # products are taken in batches of this many entries, between which the time is checked
 MAX_ENTRIES = 10_000_000  # about 400 MB while the matrix is assembled
 
@@ -31,6 +32,8 @@ class _Round(NamedTuple):
 
 class SparseJacobian:
     """Finds the pattern once, and then needs only one product for each group. Generators yield the products to come."""
+
+    is_full = False  # whether the rows that were sampled are those of a dense matrix
 
     def __init__(self, n: int, eps: float) -> None:
         self._n, self._rounds = n, list[_Round]()
@@ -50,7 +53,13 @@ class SparseJacobian:
         if self._rounds and not self._missing(matrix, expected).any():
             return matrix
         matrix, self._rounds = csr_array((self._n, self._n)), []
-        for prime in _PRIMES:
+        # A few rows show how full the matrix is, and a prime below their count of entries would tell none apart.
+        units = np.arange(self._n) == np.linspace(0, self._n, _SAMPLED_ROWS + 2).astype(int)[1:-1, None]
+        usual = np.median(np.count_nonzero(self._multiply(pullback, units.astype(float)), axis=1))
+        self.is_full = bool(usual > _FULLEST * self._n)
+        if self.is_full or usual * self._n > MAX_ENTRIES:
+            return None
+        for prime in (prime for prime in _PRIMES if prime >= usual):
             if not (missing := self._missing(matrix, expected)).any():
                 break
             if (most_products := most_products - 3 * prime) < 0 or matrix.nnz > MAX_ENTRIES:
