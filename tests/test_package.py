@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["domains", "operators", "criteria", "optim", "monitor", "solvers"]
+SOLVER_LAYERS = ["linalg", "driver", "general", "selection", "games", "implicit"]
 
 
 def test_imports_point_one_way():
@@ -14,8 +15,17 @@ def test_imports_point_one_way():
         parts = path.relative_to(ROOT / "torchvi").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
-                target = node.module.split(".")[0]
-                assert target not in LAYERS or LAYERS.index(target) < LAYERS.index(parts[0]), (path, target)
+                for target in [node.module.split(".")[0]] if node.module else [name.name for name in node.names]:
+                    assert target not in LAYERS or LAYERS.index(target) < LAYERS.index(parts[0]), (path, target)
+
+
+def test_the_solvers_import_one_way():
+    for rank, layer in enumerate(SOLVER_LAYERS):
+        for path in (ROOT / "torchvi" / "solvers" / layer).rglob("*.py"):
+            depth = len(path.relative_to(ROOT / "torchvi" / "solvers").parts)
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    assert node.module.split(".")[0] in SOLVER_LAYERS[:rank], (path, node.module)
 
 
 def test_a_wheel_runs_the_quickstart_from_another_folder(tmp_path):

@@ -53,9 +53,9 @@ def test_noise_and_other_optimizers(geometry):
     game = vi.ExtensiveGame(Kuhn(), geometry)
     assert vi.solve(vi.InexactOracle(game, vi.GaussianNoise(0.01), 0), tol=0.02).converged
     game = vi.ExtensiveGame(Kuhn(), geometry)
-    run(optimizer := vi.optim.ExtraAdam(game, lr=0.05, betas=(0, 0.99), average=0.98), game, 300)
+    run(optimizer := vi.optim.ExtraAdam(game, lr=0.2, betas=(0, 0.99), average=0.98), game, 300)
     with optimizer.averaged():
-        assert vi.criteria.duality_gap(game) < 0.1
+        assert vi.criteria.duality_gap(game) < 0.05
 
 
 @pytest.mark.parametrize("size", [0.1, 1, 1e9])

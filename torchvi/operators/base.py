@@ -97,8 +97,14 @@ class Operator(nn.Module):
         return self._player_slots()
 
     def _player_slots(self) -> list[Slot]:
+        known = current_call().slots
+        if known is not None and id(self) in known:
+            return known[id(self)][1]
         players: Any = self.players
-        return [Slot(name, p.value, p._variables(), p._geometry()) for name, p in zip(self._names, players)]
+        slots = [Slot(name, p.value, p._variables(), p._geometry()) for name, p in zip(self._names, players)]
+        if known is not None:
+            known[id(self)] = self, slots  # holding the operator keeps its id from being used again
+        return slots
 
     def _variables(self) -> tuple[Tensor, ...]:
         return tuple(variable for slot in self._slots() for variable in slot.variables)

@@ -23,6 +23,7 @@ class Call:
     plain: bool = False  # the graph is known to hold only torch's own operations
     scaler: Any = None  # a GradScaler, whose scale the gradients are to carry
     anchor: list[Tensor] | None = None  # v, to get the gradient of phi(v, w) in w in place of the field
+    slots: dict[int, Any] | None = None  # a solver's players stay the same, so it remembers them here, by operator
     before_noise: Callable[[Any], None] | None = None
 
     operator: Any = None  # the operator whose closure ran

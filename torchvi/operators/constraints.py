@@ -64,13 +64,14 @@ class Constrained(Wrapper):
         for kind, scalars in terms.items():
             for owner, scalar in zip(self._owners.get(kind, [None] * len(scalars)), scalars):
                 by_owner[owner] = by_owner[owner] + scalar if owner in by_owner else scalar
+        variables = [variable for slot in slots for variable in slot.variables]
         losses = [
-            Loss("A constraint", term, self.op._variables())
+            Loss("A constraint", term, variables)
             if owner is None
             else Loss(f"The constraint of {slots[owner].name}", term, slots[owner].variables)
             for owner, term in by_owner.items()
         ]
-        sums = dict(zip(self.op._variables(), field))
+        sums = dict(zip(variables, field))
         for variable, extra in zip((v for loss in losses for v in loss.variables), gradients(lambda: losses, slots)[1]):
             sums[variable] = sums[variable] + extra
         return tuple(sums.values())

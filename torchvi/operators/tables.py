@@ -33,14 +33,15 @@ def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:
         )
     if len(tables) == 1 and len(shapes[0]) > 1:
         raise ValueError(
-            f"payoffs has one table of shape {shapes[0]}. Pass one for each player; for a zero-sum game, use MatrixGame."
+            f"payoffs has one table of shape {shapes[0]}. Pass one for each player. "
+            "For a zero-sum game, use MatrixGame."
         )
     dtype = functools.reduce(torch.promote_types, (table.dtype for table in tables))
     return torch.stack([table.to(tables[0].device, dtype) for table in tables])
 
 
 def average(table: Tensor, strategy: Tensor, after: int) -> Tensor:
-    """``table``, which is ``(games, ...)``, averaged over the axis that has ``after`` entries behind each of its own."""
+    """Each game's ``table`` averaged by ``strategy``, over the axis whose later axes hold ``after`` entries in all."""
     games, count = strategy.shape
     if after == 1:
         return (strategy[:, None] @ table.reshape(games, -1, count).mT)[:, 0]

@@ -153,7 +153,7 @@ def _name_function(root: Any) -> Callable[[Any, int], Any]:
             return state.information_state_string(player) if takes_player else state.information_state_string()
         except (RuntimeError, NotImplementedError) as error:
             raise ValueError(
-                f"game gave no information_state_string ({error}). Provide one that has all the player has seen and done."
+                f"game gave no information_state_string ({error}). Provide one, with all the player saw and did."
             ) from error
 
     return name_of

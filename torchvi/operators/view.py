@@ -32,6 +32,7 @@ class View:
         self.space, self.noisy = op._space(), is_noisy(op)
         self.core: Any = without_noise(op)
         self._plain, self._direct = False, op._flat_field(self.space) if isinstance(op, Field) else None
+        self._slots: dict[int, Any] = {}
         self.game = GameView(self.core) if isinstance(self.core, FiniteGame) else None
 
     def players(self) -> list[Slot]:
@@ -61,7 +62,7 @@ class View:
             return self._direct(x)
         self.space.write(x)
         torch.clear_autocast_cache()
-        with Call(exact=exact, plain=self._plain) as call:
+        with Call(exact=exact, plain=self._plain, slots=self._slots) as call:
             field = self.space.flatten(self.op._field())
         self._plain = not call.foreign  # a function builds the same kind of graph each time, so one walk is enough
         return field

@@ -70,8 +70,8 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
             )
             if not (result.success and np.isfinite(result.y).all()):
                 raise NonFiniteError(
-                    f"The path blows up or leaves the field's region before time {distinct[-1]:g}. Ask for earlier times, "
-                    "or add a domain."
+                    f"The path blows up or leaves the field's region before time {distinct[-1]:g}. Ask for earlier "
+                    "times, or add a domain."
                 )
             path = result.y.T
         points = [space.split(space.project(torch.tensor(point).to(start))) for point in path]

@@ -82,7 +82,7 @@ class EquilibriumLayer(nn.Module):
     def forward(self, x0: Any, *theta: Any, return_multipliers: bool = False) -> Any:
         """The solutions, shaped like the start ``x0``: ``(rows, ...)``, or a vector for one problem.
 
-        With ``return_multipliers`` it returns ``(x, multipliers)``: for each row the inequalities', then the equalities'.
+        With ``return_multipliers`` it returns ``(x, multipliers)``, with the inequalities' first in each row.
         """
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.no_grad():

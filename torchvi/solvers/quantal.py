@@ -51,8 +51,8 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         batch = np.broadcast_shapes(tables.shape[1:-players], heat.shape)
     except ValueError:
         raise ValueError(
-            f"temperature has shape {tuple(heat.shape)}, and the batch of games {tuple(tables.shape[1:-players])}. Pass "
-            "a number, or one temperature for each game."
+            f"temperature has shape {tuple(heat.shape)}, and the batch of games {tuple(tables.shape[1:-players])}. "
+            "Pass a number, or one temperature for each game."
         ) from None
     with torch.autocast(tables.device.type, enabled=False):
         heat = precise(heat.to(tables.device)).view(*heat.shape, *[1] * players)

@@ -19,7 +19,7 @@ from .scaling import Unscaler
 
 Closure = Callable[[], Any]
 Observer = Callable[[Any], None]
-"""Called with an operator's losses, or else the closure's result, while ``.grad`` holds the field at the step's start."""
+"""Called with the losses or the closure's result, while ``.grad`` holds the field at the start of the step."""
 
 
 class Overflow(Exception):

@@ -13,7 +13,7 @@ DEFAULT_MAX_STEPS = 100_000
 
 
 class Method(ABC):
-    """A run in progress. ``best_error`` is the criterion at the flat point ``best()``, which it takes down to ``tol``."""
+    """A run in progress. It lowers ``best_error``, the criterion at the flat point ``best()``, towards ``tol``."""
 
     name = ""  # of whatever found the best point
     tol: float

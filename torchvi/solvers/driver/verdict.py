@@ -1,4 +1,4 @@
-"""The one judge of an answer: is the point feasible, how large is its error, and could rounding or luck explain that?"""
+"""The one judge of an answer: is the point feasible, what is its error, and could rounding or luck explain that?"""
 
 from __future__ import annotations
 

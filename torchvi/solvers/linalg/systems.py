@@ -91,7 +91,7 @@ def dense_seconds(n: int) -> float:
 
 
 class SparseSystem(System):
-    """One system, from a SciPy matrix. ``like`` is an earlier one with about the same pattern, to reuse its analysis."""
+    """One system, from a SciPy matrix. ``like`` is an earlier one with a similar pattern, whose order is reused."""
 
     def __init__(self, slope: Any, movable: Tensor, group: Tensor, like: SparseSystem | None = None) -> None:
         from scipy import sparse

@@ -59,7 +59,7 @@ class Selection(Planned):
         self._settled = settled
 
     def _follow(self, problem: Problem, outputs: list[Tensor]) -> Steps:
-        """Shrink the weight until the path moves by no more than rounding explains, and write its end to ``outputs``."""
+        """Shrink the weight until the path moves only by rounding, and write its end to ``outputs``."""
         path, eps = Path(problem, self._kind(problem.space)), problem.space.eps
         previous, change, weight = path.x, math.inf, 1.0
         unit = path.scale * path.size**self._kind.degree

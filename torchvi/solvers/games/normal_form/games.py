@@ -45,7 +45,7 @@ class Games:
         return torch.cat([logits[:, own].softmax(1) for own in self._slices], 1)
 
     def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """What each pure strategy earns against the others in ``x``, and the ``(games, size, size)`` derivative of that."""
+        """What each pure strategy earns against the others in ``x``, and its ``(games, size, size)`` derivative."""
         players = len(self.counts)
         if players > 2 and len(set(self.counts)) == 1 and players * self.tables.numel() <= _PAIRED_ENTRIES:
             slope = self._slope_at_once(x)

@@ -54,7 +54,7 @@ class LogitPath:
         return ~((self._length > _SHORTEST) & (self.point[:, -1] >= 0))
 
     def _newton(self, point: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The correction within the plane of this ``normal``, the tangent, its orientation, and the metric's weights."""
+        """The correction in the plane of ``normal``, the tangent, its orientation, and the metric's weights."""
         games, size = self.games, self.games.size
         logits, precision = point[:, :-1], point[:, -1:]
         x = games.softmax(logits)
