@@ -52,6 +52,8 @@ def best_fixed_step(make: Make, criterion: str, centre: float) -> tuple[float, f
         for lr in [best[1] * ratio**k for k in range(width, -width - 1, -1)]:
             found = count(make, lambda op, lr=lr: vi.optim.Extragradient(op, lr), criterion, min(best[0], BUDGET))
             best = min(best, (found, lr)) if found < math.inf else best
+        if best[0] == math.inf:
+            break
     return best
 
 

@@ -109,7 +109,7 @@ class _Attempts:
         n, barrier, price, slope = self._n, self._barrier, 0.0 if self._prepaid else _PRODUCT, None
         fits = n + barrier.groups <= _MOST_DENSE
         if self._sparse is not None:
-            search = self._sparse.at(pullback, n / 2 if fits else math.inf)
+            search = self._sparse.at(pullback, n / 4 if fits else math.inf)
             try:
                 while True:
                     yield Progress(price * next(search))

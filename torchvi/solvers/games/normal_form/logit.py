@@ -62,9 +62,8 @@ class LogitPath:
         fading = self._prior / self.target[:, None]
         drift = earned @ self._centring - fading
         slope -= self._members @ (self._means @ slope)
-        slope -= (
-            slope @ (x[..., None] * self._members)
-        ) @ self._members.T  # with the factor x, the softmax's derivative
+        # With the factor x below, this applies the softmax's derivative.
+        slope.view(-1, size).addmm_((slope * x[:, None]).view(-1, size) @ self._members, self._members.T, alpha=-1)
         matrix = point.new_empty((len(point), size + 1, size + 1))
         torch.mul(slope, (-precision * x)[:, None], out=matrix[:, :-1, :-1])
         matrix.diagonal(dim1=1, dim2=2).add_(1)

@@ -41,7 +41,7 @@ class NormalFormMethod(Planned):
         self.plan = self._plan()
 
     def step(self) -> None:
-        with torch.autocast(self._gaps.device.type, enabled=False):
+        with torch.autocast(self._gaps.device.type, enabled=False), torch.inference_mode():  # calls cost less
             super().step()
 
     def best(self) -> Tensor:
