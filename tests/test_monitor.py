@@ -1,4 +1,5 @@
 import math
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,8 @@ import problems
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import torchvi as vi
 from tests.helpers import point, rotation, run
@@ -111,7 +114,20 @@ def test_the_overview_and_the_descriptions(tmp_path):
         vi.solve(problems.cournot(), monitor=monitor)
     events = EventAccumulator(str(tmp_path)).Reload()
     assert all(events.SummaryMetadata(tag).summary_description for tag in events.Tags()["scalars"])
+    for tag in events.Tags()["scalars"]:  # without these, TensorBoard's default loader drops the description
+        metadata = events.SummaryMetadata(tag)
+        assert metadata.data_class == DATA_CLASS_SCALAR and metadata.plugin_data.plugin_name == "scalars"
     layout = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
     assert (
         all(pattern in layout for pattern in (b"error/log10_", b"lipschitz", b"field_norm/")) and b"work/" not in layout
     )
+
+
+@pytest.mark.parametrize("payoff", [[[3, 0], [0, 2]], [[1, 0], [0, 1]]], ids=["some steps", "solved at the start"])
+def test_the_overview_has_no_empty_chart(payoff, tmp_path):
+    with vi.Monitor(tmp_path) as monitor:
+        vi.solve(vi.MatrixGame(payoff), monitor=monitor)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    (event,) = events.Tensors("custom_scalars__config__")
+    charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
+    assert charts and all(any(re.match(c.multiline.tag[0], tag) for tag in events.Tags()["scalars"]) for c in charts)

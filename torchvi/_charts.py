@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
 from typing import Any
 
 STAT_TAGS = {
@@ -41,10 +43,11 @@ _DESCRIPTIONS = {  # by the start of the tag; the first that fits is taken
     "regularization/": "A weight that the method shrinks or grows by its schedule.",
 }
 
+_STEP, _RATE = "Step size: should settle", "Learning rate by player"
 _OVERVIEW = {
     "Error, log10: lower is better": "error/log10_.*",
-    "Step size: should settle": "step/(size|lipschitz)",
-    "Learning rate by player": "step/lr/.*",
+    _STEP: "step/(size|lipschitz)",
+    _RATE: "step/lr/.*",
     "Field by player: gradient size": "field_norm/.*",
     "Ratio by player: 1 to 2 is healthy": "step/ratio/.*",
 }
@@ -54,22 +57,25 @@ def description(tag: str) -> str | None:
     return next((text for start, text in _DESCRIPTIONS.items() if tag.startswith(start)), None)
 
 
-def overview(tags: list[str]) -> dict[str, Any]:
-    """The layout of TensorBoard's "Custom Scalars" page for a run that records ``tags``."""
-    has_ratios = any(tag.startswith("step/ratio/") for tag in tags)
-    has_rates = any(tag.startswith("step/lr/") for tag in tags) and not {"step/size", "step/lipschitz"} & set(tags)
-    error, step, rate, field, ratio = _OVERVIEW
-    titles = [error, rate if has_rates else step, field, *[ratio] * has_ratios]
-    return {"torchvi": {title: ["Multiline", [_OVERVIEW[title]]] for title in titles}}
+def overview(tags: Collection[str]) -> dict[str, Any]:
+    """The charts of TensorBoard's "Custom Scalars" page that ``tags`` would fill."""
+    charts = {title: pattern for title, pattern in _OVERVIEW.items() if any(re.match(pattern, tag) for tag in tags)}
+    if _STEP in charts:  # lr is then only a multiplier
+        charts.pop(_RATE, None)
+    return {title: ["Multiline", [pattern]] for title, pattern in charts.items()}
 
 
 def add_described_scalar(writer: Any, tag: str, value: float, step: int) -> None:
     """``writer.add_scalar``, with the chart's description if the writer is torch's own and can take one."""
     if (text := description(tag)) and getattr(writer.add_scalar, "__module__", "") == "torch.utils.tensorboard.writer":
+        from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR
         from torch.utils.tensorboard.summary import scalar
 
         summary = scalar(tag, value)
-        summary.value[0].metadata.summary_description = text
+        metadata = summary.value[0].metadata
+        metadata.summary_description = text
+        # TensorBoard's default loader throws away metadata that does not say what kind of data it describes.
+        metadata.data_class, metadata.plugin_data.plugin_name = DATA_CLASS_SCALAR, "scalars"
         writer._get_file_writer().add_summary(summary, step)
     else:
         writer.add_scalar(tag, value, step)

@@ -90,10 +90,17 @@ class Monitor:
         """Detach from all optimizers and finish writing."""
         while self._handles:
             self._handles.pop().remove()
+        self._lay_out()
         self.flush()
         if self._owns_writer and self._writer is not None:
             self._writer.close()
             self._writer = None
+
+    def _lay_out(self) -> None:
+        """Write the overview page, once. A user's writer is left alone, since it may have a layout of its own."""
+        if self._owns_writer and self._writer is not None and not self._laid_out and (charts := overview(self._tags)):
+            self._writer.add_custom_scalars({"torchvi": charts})
+            self._laid_out = True
 
     def __enter__(self) -> Monitor:
         return self
@@ -110,9 +117,8 @@ def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping
         monitor.log(tag, value, step)
         if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
             monitor.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
-    if monitor._owns_writer and monitor._writer is not None and not monitor._laid_out:  # a user's may have a layout
-        monitor._writer.add_custom_scalars(overview(list(values)))
-        monitor._laid_out = True
+    if step > 0:  # before its first step, a method has no step size to chart
+        monitor._lay_out()
 
 
 def loss_values(result: Any) -> dict[str, float]:

@@ -13,7 +13,8 @@ from torch import Tensor
 class InteriorPoint:
     """The games ``matrix`` of shape ``(games, m, n)``, scaled to entries of about 1. A step factors an m x m matrix.
 
-    ``primal`` is (x, y) and ``slack`` is (s, t), joined as ``(games, m + n)``.
+    ``primal`` is (x, y) and ``slack`` is (s, t), joined as ``(games, m + n)``. After a step, ``length`` is the share
+    of Newton's step that each game took.
     """
 
     def __init__(self, matrix: Tensor) -> None:
@@ -47,7 +48,7 @@ class InteriorPoint:
         length = _longest(z, slack, dz, ds).clamp(max=1)
         shrinkage = (torch.addcmul(z, length, dz) * torch.addcmul(slack, length, ds)).mean(1, keepdim=True) / mean
         dz, ds = newton.solve(shrinkage**3 * mean - products - dz * ds)
-        length = ((1 - shrinkage.clamp(1e-4, 0.02)) * _longest(z, slack, dz, ds)).clamp(max=1)
+        self.length = length = ((1 - shrinkage.clamp(1e-4, 0.02)) * _longest(z, slack, dz, ds)).clamp(max=1)
         self.primal, self.slack = torch.addcmul(z, length, dz), torch.addcmul(slack, length, ds)
 
 

@@ -144,6 +144,7 @@ class MatrixMethod(Planned):
                 return
             method.step()
             self.problem.evaluations += 4
+            self._stats = {"step_size": float(method.length.min())}
             bound = method.gap()
             close = ((bound * self.scale[games] <= 100 * self.tol) | (bound <= 1e-8)).any()
             if close or len(games) == 1 or step % 4 == 0:
