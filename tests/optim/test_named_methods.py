@@ -52,6 +52,11 @@ def test_hybrid_reaches_the_nearest_solution(domain, nearest, dtype):
     )
 
 
+def test_a_wrong_answer_from_scipys_nnls_is_noticed(monkeypatch):
+    monkeypatch.setattr("scipy.optimize.nnls", lambda matrix, target, maxiter: (0 * target, 0.0))
+    test_hybrid_follows_haugazeaus_formula()
+
+
 def test_hybrid_finds_the_nearest_solution_where_extragradient_does_not():
     def field(v):  # every point with v1 <= 0 and v1 + v2 <= 0 solves it
         return 2 * v[0].relu() * tensor([1, 0]) + 0.2 * v.sum().relu()

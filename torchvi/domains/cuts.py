@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from .._inputs import precise
 
 _MAX_STEPS = 100
 _RIDGE = 1e-13  # keeps the multipliers' Hessian definite where cuts are parallel, or the domain blocks them
+_OPTIMAL = 1e-10  # a least-squares fit is accepted once its gradient has fallen to this share
 _OVERSHOOT = 0.1  # a step is shortened if the dual function ends up falling at this share of its first slope
 
 
@@ -67,8 +69,6 @@ def _newton_target(
     respond: Callable[[Tensor], Tensor], steps: Tensor, normals: Tensor, multipliers: Tensor, slope: Tensor
 ) -> Tensor:
     """The non-negative multipliers that maximise the dual function's quadratic model."""
-    from scipy.optimize import nnls
-
     responses = normals * steps  # as if the domain did not interfere: the fallback for a set with no derivative
     with suppress(RuntimeError), torch.enable_grad():
         pull = (multipliers @ normals).to(steps).requires_grad_()
@@ -79,4 +79,20 @@ def _newton_target(
     roots = (values.relu() + _RIDGE).sqrt()
     factor = roots[:, None] * vectors.T
     target = factor @ multipliers.cpu() + vectors.T @ slope.cpu() / roots
-    return torch.from_numpy(nnls(factor.numpy(), target.numpy(), maxiter=100 * len(roots))[0]).to(multipliers)
+    return torch.from_numpy(_non_negative_fit(factor.numpy(), target.numpy())).to(multipliers)
+
+
+def _non_negative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The x >= 0 that brings ``matrix @ x`` nearest to ``target``.
+
+    SciPy 1.15's ``nnls`` now and then stops at a wrong point, so its answer is checked. The other method is slower, and
+    less reliable on nearly singular matrices.
+    """
+    from scipy.optimize import lsq_linear, nnls
+
+    x = nnls(matrix, target, maxiter=100 * len(target))[0]
+    gradient = matrix.T @ (matrix @ x - target)
+    if abs(np.minimum(x, gradient)).max() <= _OPTIMAL * abs(matrix.T @ target).max():
+        return x
+    other = lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-15).x
+    return min(x, other, key=lambda x: float(np.linalg.norm(matrix @ x - target)))
