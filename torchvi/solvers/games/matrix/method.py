@@ -49,7 +49,7 @@ class MatrixMethod(Planned):
         self.scale = torch.maximum(high - self.offset, self.offset - low).clamp(min=torch.finfo(low.dtype).tiny)
         self.floor = 4 * problem.space.eps * torch.maximum(high, -low)  # no point can be expected to do better
         self.gaps = torch.full_like(low, math.inf)
-        self._stats: dict[str, float] = {}
+        self._stats: dict[str, float | Tensor] = {}  # a tensor is read from the device only on request
         self._offer(torch.arange(len(low), device=low.device), self.rows, self.columns, normalize=False)
         self.plan = self._plan()
 
@@ -61,7 +61,7 @@ class MatrixMethod(Planned):
         return self.problem.space.flatten([self.rows, self.columns])
 
     def stats(self) -> dict[str, float]:
-        return self._stats
+        return {name: float(value) for name, value in self._stats.items()}
 
     def _plan(self) -> Iterator[None]:
         budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n, len(self.gaps))
@@ -144,7 +144,7 @@ class MatrixMethod(Planned):
                 return
             method.step()
             self.problem.evaluations += 4
-            self._stats = {"step_size": float(method.length.min())}
+            self._stats = {"step_size": method.length.min()}
             bound = method.gap()
             close = ((bound * self.scale[games] <= 100 * self.tol) | (bound <= 1e-8)).any()
             if close or len(games) == 1 or step % 4 == 0:
