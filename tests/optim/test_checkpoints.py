@@ -169,3 +169,16 @@ def test_state_that_was_left_out_is_refused():
     del state["state"][0]["exp_avg"]
     with pytest.raises(ValueError, match="lacks .'exp_avg'"):
         optimizer.load_state_dict(state)
+
+
+@pytest.mark.parametrize("through_operator", [False, True])
+def test_after_loading_the_users_own_terms_are_still_followed(through_operator):
+    box, l1 = vi.Box(-5, 5), vi.L1(0.1)
+    terms = {"domain": box, "regularizer": l1}
+    op = vi.Field(lambda x: x - torch.tensor([1.0, 9.0]), [0.0, 0.0], **terms if through_operator else {})
+    optimizer = vi.optim.Extragradient(op, lr=0.5, **{} if through_operator else terms)
+    optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    box.high, l1.weight = 2.0, 0.25
+    for _ in range(100):
+        optimizer.step(op.closure())
+    assert point(op).tolist() == pytest.approx([0.75, 2])

@@ -198,12 +198,14 @@ class Optimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from ``state_dict``. One that is newer or does not fit is refused before anything changes."""
         record: dict[str, Any] = {}
+        groups = self._all_groups()
 
         def verify(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            record.update(checkpoint.read(saved, type(self).__name__, self._all_groups()))
-            return checkpoint.for_torch(saved, self._all_groups())
+            record.update(checkpoint.read(saved, type(self).__name__, groups))
+            return checkpoint.for_torch(saved)
 
         def unpack(_: Any) -> None:
+            checkpoint.keep_terms(self.param_groups, groups)
             self.state.update(record["state"])
             self._settings, self._run = dict(record["settings"]), copy.deepcopy(record["run"])
             self._noises.load(record["noise"])

@@ -115,13 +115,16 @@ def read(saved: dict[str, Any], method: str, groups: list[Group]) -> dict[str, A
     return record | {"state": states | {key: value for key, value in saved["state"].items() if str(key) not in taken}}
 
 
-def for_torch(saved: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
+def for_torch(saved: dict[str, Any]) -> dict[str, Any]:
     """The part that torch is to load. It would share the state's tensors, and round an average to its parameter's."""
-    options = [
-        {key: value for key, value in theirs.items() if key != _KEY} | {term: mine.options[term] for term in _TERMS}
-        for theirs, mine in zip(saved["param_groups"], groups)
-    ]
+    options = [{key: value for key, value in theirs.items() if key != _KEY} for theirs in saved["param_groups"]]
     return saved | {"state": {}, "param_groups": options}
+
+
+def keep_terms(loaded: list[dict[str, Any]], groups: list[Group]) -> None:
+    """Put the user's own domain and regularizer objects, which they may edit later, in place of their descriptions."""
+    for options, group in zip(loaded, groups):
+        options.update({term: group.options[term] for term in _TERMS})
 
 
 def _record(saved: dict[str, Any], method: str) -> dict[str, Any]:
