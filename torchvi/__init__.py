@@ -1,6 +1,6 @@
 """Games, saddle points and variational inequalities in PyTorch."""
 
-from . import criteria, optim
+from . import _moved, criteria, optim  # noqa: F401
 from ._errors import ConvergenceWarning, LineSearchError, NonFiniteError
 from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, SecondOrderCone, Simplex
 from .monitor import Monitor

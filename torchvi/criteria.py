@@ -16,7 +16,7 @@ from ._inputs import as_tensor, number, precise
 from .domains.convex import minimize
 from .domains.product import Product, flatten
 from .operators import Operator, Saddle
-from .operators.view import View
+from .operators._views.view import View
 
 __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap", "weak_gap"]
 

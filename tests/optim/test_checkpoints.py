@@ -10,7 +10,7 @@ import torchvi as vi
 from tests.helpers import point
 from tests.optim.methods import ALL, PLAIN, SPLIT, batch, build, each, plain_closure, saddle, train
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.pt"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def through_a_file(state):
@@ -57,11 +57,12 @@ def test_resume_is_exact(name, convert):
 
 
 @each(ALL)
-def test_version_1_checkpoints_load(name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_checkpoints_load(name, version):
     """The fixture holds a state after three steps, and the point that its release reached three steps later."""
-    fixtures = torch.load(FIXTURE, weights_only=True)
+    fixtures = torch.load(FIXTURES / f"checkpoint_v{version}.pt", weights_only=True)
     if name not in fixtures:
-        pytest.skip("the method is newer than format 1")
+        pytest.skip("the method is newer than the fixture")
     resumed = Training(name, 1).load(fixtures[name]["state"])
     assert resumed.optimizer.stats["steps"] == 3
     torch.testing.assert_close(resumed.go(range(3, 6)), fixtures[name]["later"], atol=1e-4, rtol=0)

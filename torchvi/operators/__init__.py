@@ -2,13 +2,13 @@
 
 from .base import Operator
 from .constraints import Lagrangian, Penalized
-from .extensive import ExtensiveGame
 from .fields import Equilibrium, Field
+from .finite.extensive import ExtensiveGame
+from .finite.matrix import MatrixGame
+from .finite.normal_form import NormalFormGame
 from .games import Game, Saddle
 from .inexact import InexactOracle
-from .matrix import MatrixGame
 from .noise import BiasNoise, BoundedNoise, GaussianNoise, Noise, QuantizationNoise, RelativeNoise
-from .normal_form import NormalFormGame
 from .player import Player
 
 __all__ = [

@@ -14,11 +14,11 @@ from .._replay import buffers_kept
 from .._sharding import assign, shard_like, whole
 from ..domains.block import Block
 from ..domains.product import Product
-from .call import Call, current_call
-from .player import Player, Slot, as_player, grouped
-from .processes import average_inside_wrappers
-from .registry import register
-from .scaling import mark
+from ._autograd.call import Call, current_call
+from ._autograd.processes import average_inside_wrappers
+from ._autograd.registry import Slot, register
+from ._autograd.scaling import mark
+from .player import Player, as_player, grouped
 
 
 class Operator(nn.Module):

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._inputs import function, number
 from ..domains import NonNegative
+from ._autograd.call import current_call
+from ._autograd.gradients import Loss, detached, gradients
+from ._autograd.processes import average_beside_wrappers
 from .base import Operator, Wrapper
-from .call import current_call
-from .gradients import Loss, detached, gradients
 from .player import Player
-from .processes import average_beside_wrappers
 
 Functions = Callable[..., Tensor] | Sequence[Callable[..., Tensor]]
 Constraints = Functions | Mapping[Any, Functions] | None

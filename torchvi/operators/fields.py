@@ -13,10 +13,10 @@ from .._sharding import is_sharded
 from ..domains import Domain
 from ..domains.product import Product
 from ..domains.regularizers import Regularizer
+from ._autograd.call import current_call
+from ._autograd.functions import call_field
+from ._autograd.gradients import check_loss, detached
 from .base import Operator, as_field, explain_dtypes
-from .call import current_call
-from .functions import call_field
-from .gradients import check_loss, detached
 from .player import as_player
 
 

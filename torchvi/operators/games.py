@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._inputs import function
+from ._autograd.functions import warn_of_order
+from ._autograd.gradients import Loss, check_loss, gradients
 from .base import Operator
-from .functions import warn_of_order
-from .gradients import Loss, check_loss, gradients
 
 
 class Saddle(Operator):

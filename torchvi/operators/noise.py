@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from .._inputs import count, function, number, wide
 from .._sharding import shard_like
 from ..domains.product import flatten, unflatten
-from .call import current_call
-from .scaling import scale_of
+from ._autograd.call import current_call
+from ._autograd.scaling import scale_of
 
 Level = float | Callable[[int], float]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,15 +16,6 @@ from ..domains.block import Block
 from ..domains.regularizers import Regularizer
 
 _shards: weakref.WeakKeyDictionary[Player, dict[str, Tensor]] = weakref.WeakKeyDictionary()
-
-
-class Slot(NamedTuple):
-    """One player as the methods see it."""
-
-    name: str
-    value: Any
-    variables: tuple[Tensor, ...]
-    block: Block
 
 
 class Player(nn.Module):

@@ -13,7 +13,7 @@ from typing_extensions import Unpack
 
 from .._errors import ConvergenceWarning, LineSearchError
 from .._inputs import choice, number, precise
-from ..operators.call import Call
+from ..operators._autograd.call import Call
 from .core import certificate
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator

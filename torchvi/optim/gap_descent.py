@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from .._inputs import number
 from ..operators import Operator
-from ..operators.bifunction import Bifunction
+from ..operators._views.bifunction import Bifunction
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.flat import Flat, norm

@@ -8,8 +8,8 @@ from typing_extensions import Unpack
 from .._errors import non_finite_field
 from ..domains.cuts import cut
 from ..operators import Operator
+from ..operators._views.tangents import Tangents
 from ..operators.constraints import Functions
-from ..operators.tangents import Tangents
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.options import Options

@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from .._inputs import choice, number
 from ..operators import Operator, Penalized
-from ..operators.registry import role_of
+from ..operators._autograd.registry import role_of
 from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.extrapolating import Extrapolating

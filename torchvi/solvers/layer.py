@@ -15,7 +15,7 @@ from .._inputs import as_tensor, choice, count, function, number
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
-from ..operators.gradients import walk
+from ..operators._autograd.gradients import walk
 from .driver.budget import Budget
 from .driver.loop import drive
 from .implicit.backward import FixedPoint

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._errors import ConvergenceWarning
 from .._inputs import as_tensor, precise
-from ..operators.tables import as_tables, rewards
+from ..operators.finite.tables import as_tables, rewards
 from .games.normal_form.games import Games, normalised
 from .games.normal_form.logit import LogitPath
 from .implicit.backward import FixedPoint

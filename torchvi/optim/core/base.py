@@ -18,8 +18,8 @@ from ..._inputs import function, number, wide
 from ...domains import Domain
 from ...domains.regularizers import Regularizer
 from ...operators import Operator
+from ...operators._autograd.scaling import is_scaled
 from ...operators.base import visiting
-from ...operators.scaling import is_scaled
 from . import checkpoint
 from .evaluator import Closure, Evaluator, Observer, Overflow, Terms
 from .flat import Flat

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._errors import non_finite_field
 from ..._replay import Moment
-from ...operators.call import Call
+from ...operators._autograd.call import Call
 from .reductions import all_finite
 from .roster import Roster
 from .scaling import Unscaler

@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import _frameworks as frameworks
 from ..._replay import Buffers
 from ..._sharding import shard_like, whole
-from ...operators.scaling import is_scaled
+from ...operators._autograd.scaling import is_scaled
 from .evaluator import Closure, Evaluator
 from .look_ahead import LookAhead
 from .scaling import has_unscaled

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._errors import non_finite_field
 from ...domains.block import Block
-from ...operators.call import Call
+from ...operators._autograd.call import Call
 from .base import Optimizer
 from .group import Group, filled
 from .reductions import add_up, geometric_total, total

@@ -13,7 +13,7 @@ from ..._inputs import number
 from ..._sharding import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
-from ...operators.registry import role_of
+from ...operators._autograd.registry import role_of
 from .group import Group
 
 

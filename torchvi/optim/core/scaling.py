@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.amp.grad_scaler import OptState
 
 from ..._frameworks import live_scalers
-from ...operators.scaling import is_scaled, mark, scale_of
+from ...operators._autograd.scaling import is_scaled, mark, scale_of
 from .reductions import all_finite
 
 

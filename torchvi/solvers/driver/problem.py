@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._inputs import choice
 from ...operators import Operator
-from ...operators.view import View
+from ...operators._views.view import View
 
 Criterion = str | Callable[[Operator], float]
 

@@ -12,8 +12,8 @@ from ..._inputs import wide
 from ...domains import NonNegative
 from ...domains.block import Block
 from ...domains.polyhedron import Polyhedron, join
+from ...operators._autograd.call import Call
 from ...operators.base import as_field
-from ...operators.call import Call
 from ..driver.relative import Scales, distances, measure_scales
 from ..driver.rows import Numbers, Rows, host
 from ..general.newton import prox_slope

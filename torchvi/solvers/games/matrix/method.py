@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...._inputs import precise
-from ....operators.matrix import duality_gaps
+from ....operators.finite.matrix import duality_gaps
 from ...driver.method import Planned
 from ...driver.problem import Problem
 from .halpern import SETUP_EVALUATIONS, Halpern

@@ -9,7 +9,7 @@ from itertools import accumulate, combinations, permutations
 import torch
 from torch import Tensor
 
-from ....operators.tables import average
+from ....operators.finite.tables import average
 
 _PAIRED_ENTRIES = 2**22  # up to this size, copies of the tables cost less than the calls that they save
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..domains.convex import minimize, minimize_power
-from ..domains.product import Product
+from ...domains.convex import minimize, minimize_power
+from ...domains.product import Product
 
 
 @dataclass

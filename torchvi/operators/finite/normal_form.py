@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import precise
-from ..domains import Simplex
-from .call import current_call
-from .finite import FiniteGame
-from .player import Player
+from ..._inputs import precise
+from ...domains import Simplex
+from .._autograd.call import current_call
+from ..player import Player
+from .base import FiniteGame
 from .tables import as_tables, regrets, rewards
 
 

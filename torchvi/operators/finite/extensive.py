@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import choice, count, precise
-from ..domains.treeplex import Treeplex
-from .call import current_call
-from .finite import FiniteGame
+from ..._inputs import choice, count, precise
+from ...domains.treeplex import Treeplex
+from .._autograd.call import current_call
+from ..player import Player
+from .base import FiniteGame
 from .matrix import payoffs
-from .player import Player
 from .tree import sequence_form
 
 

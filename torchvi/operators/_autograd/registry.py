@@ -1,4 +1,4 @@
-"""Which operator a parameter belongs to, so that an optimizer given bare parameters still finds their domains."""
+"""Which player a parameter belongs to, so that an optimizer given bare parameters still finds their domains."""
 
 from __future__ import annotations
 
@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..domains.block import Block
+from ...domains.block import Block
+
+
+class Slot(NamedTuple):
+    """One player as the methods see it."""
+
+    name: str
+    value: Any
+    variables: tuple[Tensor, ...]
+    block: Block
 
 
 class Role(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, precise
-from ..domains import Simplex
-from .call import current_call
-from .finite import FiniteGame
-from .player import Player
+from ..._inputs import as_tensor, precise
+from ...domains import Simplex
+from .._autograd.call import current_call
+from ..player import Player
+from .base import FiniteGame
 
 
 class MatrixGame(FiniteGame):

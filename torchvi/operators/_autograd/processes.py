@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._frameworks import replicas
-from .._sharding import is_distributed, is_sharded
-from .player import Slot
+from ..._frameworks import replicas
+from ..._sharding import is_distributed, is_sharded
+from .registry import Slot
 
 
 def has_static_graph(slots: Sequence[Slot]) -> bool:

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._frameworks import own_backward
-from .._replay import Moment
-from .._sharding import is_distributed, is_sharded
+from ..._frameworks import own_backward
+from ..._replay import Moment
+from ..._sharding import is_distributed, is_sharded
 from .call import current_call
-from .player import Slot
 from .processes import average_beside_wrappers, has_static_graph
+from .registry import Slot
 from .scaling import scale_of
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .base import Operator
+from ..base import Operator
 
 
 class FiniteGame(Operator):

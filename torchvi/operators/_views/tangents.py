@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .._errors import NonFiniteError
-from ..domains.product import Product
-from .base import Operator
-from .constraints import Constrained, Constraints
+from ..._errors import NonFiniteError
+from ...domains.product import Product
+from ..base import Operator
+from ..constraints import Constrained, Constraints
 
 
 class Tangents(Constrained):

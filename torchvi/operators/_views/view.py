@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._replay import buffers_kept
-from ..domains.block import Block
-from ..domains.product import Product
-from .base import Operator, require_operator, visiting
+from ..._replay import buffers_kept
+from ...domains.block import Block
+from ...domains.product import Product
+from .._autograd.call import Call
+from .._autograd.registry import Slot
+from ..base import Operator, require_operator, visiting
+from ..constraints import Lagrangian
+from ..fields import Field
+from ..finite.base import FiniteGame
+from ..inexact import is_noisy, without_noise
 from .bifunction import Bifunction
-from .call import Call
-from .constraints import Lagrangian
-from .fields import Field
-from .finite import FiniteGame
-from .inexact import is_noisy, without_noise
-from .player import Slot
 
 
 class View:

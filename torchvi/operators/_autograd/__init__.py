@@ -1,0 +1,1 @@
+"""How a field is taken from losses, and handed to an optimizer."""

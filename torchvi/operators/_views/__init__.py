@@ -1,0 +1,1 @@
+"""Operators as solvers, criteria and optimizers see them."""
