@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from ._charts import STAT_TAGS, add_described_scalar, overview
-from ._frameworks import unwrapped
 from ._inputs import count, function, wide
-from ._sharding import is_rank_zero, whole
+from ._stacks import is_rank_zero, unwrapped, whole
 from .optim.core.base import Optimizer
 
 

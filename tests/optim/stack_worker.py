@@ -1,15 +1,18 @@
 """One of two gloo processes, which run all cells of the matrix of training stacks."""
 
+import copy
 import datetime
 import itertools
 import os
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_state_dict,
@@ -17,6 +20,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
 
 import torchvi as vi
 from tests.optim import stacks
@@ -68,12 +72,45 @@ def multipliers():
     torch.testing.assert_close(trained(stacks.Ddp), trained(stacks.Run))
 
 
+def enclosing_wrappers():
+    def field(op, **options):
+        op.closure(stacks.share(0), **options)()
+        return [p.grad for p in op.parameters()]
+
+    def game():
+        return vi.Game(stacks.losses, stacks.networks())
+
+    expected = game()(batch(0))
+    wrapper = DistributedDataParallel(nn.ModuleList([game()]))
+    for replica in (wrapper, copy.deepcopy(wrapper)):
+        torch.testing.assert_close(field(replica.module[0]), list(expected))
+    torch.testing.assert_close(field(game(), process_group=dist.group.WORLD), list(expected))
+    torch.testing.assert_close(field(game()), list(game()(stacks.share(0))))  # no wrapper, so each is on its own
+    bypassed = DistributedDataParallel(nn.ModuleList(stacks.networks()))
+    with pytest.raises(RuntimeError, match="drift apart"):
+        field(vi.Game(stacks.losses, bypassed.module))
+    field(vi.Game(stacks.losses, bypassed.module), process_group=False)
+
+
+def micro_batches():
+    expected = stacks.Run("game").op(batch(0))
+    for kind in (stacks.Ddp, stacks.StaticDdp, stacks.Fsdp):
+        op, exchanges = kind("game").op, []
+        for player in op.players if kind is stacks.Ddp else ():
+            player.value.register_comm_hook(exchanges, lambda state, bucket: state.append(bucket))
+        with mock.patch("torch.distributed.all_reduce", wraps=dist.all_reduce) as all_reduce:
+            op.closure(stacks.share(0), chunks=3)()
+        found = [p.grad.full_tensor() if kind is stacks.Fsdp else p.grad for p in op.variables()]
+        torch.testing.assert_close(found, list(expected))
+        assert kind is not stacks.Ddp or all_reduce.call_count + len(exchanges) == 1
+
+
 if __name__ == "__main__":
     rank, folder = sys.argv[1], Path(sys.argv[2])
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     os.environ.update(RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", ACCELERATE_USE_CPU="1")
     dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=30), 2, int(rank))
-    checkpoints(folder), partitioned_state(), multipliers(), the_matrix(folder)
+    enclosing_wrappers(), micro_batches(), checkpoints(folder), partitioned_state(), multipliers(), the_matrix(folder)
     dist.barrier()
     os._exit(0)  # gloo can abort while the interpreter shuts down

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import like, precise, wide
-from .._sharding import assign, whole
+from .._stacks import assign, whole
 from .base import Custom
 from .block import Block
 from .polyhedron import Polyhedron, join

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._frameworks import training_scaler
+from .._inputs import count, wide
 from .._replay import buffers_kept
-from .._sharding import assign, shard_like, whole
+from .._stacks import assign, note_wrapper, shard_like, training_scaler, unsynchronised, whole
 from ..domains.block import Block
 from ..domains.product import Product
 from ._autograd.call import Call, current_call
-from ._autograd.processes import average_inside_wrappers
-from ._autograd.registry import Slot, register
-from ._autograd.scaling import mark
+from ._autograd.chunks import MicroBatches, micro_batches
+from ._autograd.processes import finish_averaging, variables_of
+from ._autograd.registry import Slot, note_unscaled, register
 from .player import Player, as_player, grouped
 
 
@@ -53,34 +53,44 @@ class Operator(nn.Module):
         self._register()
         return self._variables()
 
-    def closure(self, *batch: Any) -> Callable[[], Any]:
+    def closure(self, *batch: Any, chunks: int = 1, process_group: Any = None) -> Callable[[], Any]:
         """A closure for ``optimizer.step``, which overwrites each variable's ``.grad`` with the field.
 
         It returns the loss, a vector of losses for a ``Game``, or ``None`` for an operator that has no loss.
+
+        Args:
+            batch: passed to the operator's function, after the players.
+            chunks: the number of micro-batches to average the field over, which saves memory. Every tensor in
+                ``batch``, however nested, is split along its first axis. The losses have to be means over the batch.
+            process_group: the processes to average the field over, if the players are not wrapped for that
+                themselves. ``False`` says that each process has a problem of its own.
         """
+        parts = micro_batches(batch, count("chunks", chunks))
 
         def closure() -> Tensor | None:
             call, slots = current_call(), self._slots()
-            variables = [variable for slot in slots for variable in slot.variables]
+            variables = variables_of(slots)
             scaler = call.scaler if call.stepping else training_scaler(variables, self._networks())
             with nullcontext() if scaler is call.scaler else Call(scaler=scaler):
-                if call.anchor is None:
-                    field = self._field(*batch)
-                else:
-                    call.value, field = self._from_anchor(call.anchor, *batch)
-            average_inside_wrappers(field, slots)
+                call.value, field = self._mean_field(parts, call.anchor)
+            finish_averaging(self, field, slots, process_group, partial=len(parts) > 1)
             for parameter in self._frozen():  # an earlier gradient would go on moving it
                 parameter.grad = None
             for variable, g in zip(variables, field):
                 if variable.requires_grad:
                     g = g.detach().to(getattr(variable, "grad_dtype", None) or g.dtype)
-                    variable.grad = g = g if scaler is None else scaler.scale(g)
-                    mark(g, scaler is not None)
+                    variable.grad = g if scaler is None else scaler.scale(g)
+            if scaler is None:
+                note_unscaled([variable.grad for variable in variables if variable.grad is not None])
             call.operator, call.losses = self, self._losses
             losses = list(self._losses.values())
             return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
 
         return closure
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        note_wrapper()
+        return super().named_modules(*args, **kwargs)
 
     def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Parameter]]:
         self._register()
@@ -141,6 +151,28 @@ class Operator(nn.Module):
         if type(self).forward.__module__.startswith("torchvi."):
             return field
         return as_field("forward", field, self._variables())
+
+    def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:
+        """What ``_from_anchor`` gives, or with no anchor ``None`` and the field, averaged over micro-batches."""
+
+        def evaluate(batch: tuple[Any, ...]) -> tuple[Any, Sequence[Tensor]]:
+            return (None, self._field(*batch)) if anchor is None else self._from_anchor(anchor, *batch)
+
+        if len(parts) == 1:
+            return evaluate(parts[0][1])
+        total, value, losses = list[Tensor](), 0.0, dict[str, Tensor]()
+        with unsynchronised(self._networks()):
+            for share, batch in parts:
+                with current_call().covering(share):
+                    own, field = evaluate(batch)
+                total = total or [torch.zeros_like(g, dtype=wide(g.dtype)) for g in field]
+                for summed, g in zip(total, field):
+                    summed.add_(g.detach(), alpha=share)
+                value += 0.0 if own is None else share * own
+                losses = {name: losses.get(name, 0.0) + share * loss for name, loss in self._losses.items()}
+                del field  # before the next one takes memory
+        self._losses = losses
+        return None if anchor is None else value, [g.to(v.dtype) for g, v in zip(total, self._variables())]
 
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
         """phi(v, w) and its gradient in w, for v the anchor and w the current point."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import function
-from .._sharding import is_sharded
+from .._stacks import is_sharded
 from ..domains import Domain
 from ..domains.product import Product
 from ..domains.regularizers import Regularizer

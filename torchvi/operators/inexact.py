@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from ._autograd.chunks import MicroBatches
 from .base import Operator, Wrapper
 from .noise import Noise
 
@@ -33,6 +35,14 @@ class InexactOracle(Wrapper):
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         return self.noise._perturb(self._inner_field(*batch), self._variables())
+
+    def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:
+        """The noise is added once, since a mean over micro-batches would shrink it."""
+        if len(parts) == 1:
+            return super()._mean_field(parts, anchor)
+        value, field = self.op._mean_field(parts, anchor)
+        self._losses = self.op._losses
+        return value, self.noise._perturb(field, self._variables())
 
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
         value, field = self.op._from_anchor(anchor, *batch)

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import count, function, number, wide
-from .._sharding import shard_like
+from .._stacks import scale_of, shard_like
 from ..domains.product import flatten, unflatten
 from ._autograd.call import current_call
-from ._autograd.scaling import scale_of
 
 Level = float | Callable[[int], float]
 

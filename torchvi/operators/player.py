@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import as_tensor
-from .._sharding import assign, is_distributed, is_sharded, reshard, whole
+from .._stacks import assign, is_distributed, is_sharded, reshard, whole
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
@@ -62,7 +62,7 @@ class Player(nn.Module):
         return tuple(parameter for parameter in self._parameters_in_training() if parameter.requires_grad)
 
     def _parameters_in_training(self) -> list[Tensor]:
-        """The parameters that an optimizer holds. A module that FSDP has gathered shows copies in their place."""
+        """The parameters that an optimizer holds. A gathered module shows copies in their place."""
         if isinstance(self.value, Tensor):
             return [self.value]
         if not is_distributed():

@@ -18,7 +18,7 @@ from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.group import Group, filled
 from .core.look_ahead import LookAhead
-from .core.options import AdamOptions
+from .core.options import AdamOptions, spelled_out
 from .core.reductions import add_up, read, total
 
 _FIRST_STEP = 1e-3  # small enough for pretrained weights, and under 50 steps away from the largest
@@ -31,6 +31,7 @@ _VANISHED = 1e-4  # a field whose square is below this share of Adam's second mo
 _NEAR_ZERO = 1e-3  # a matrix below this share of its player's median size counts as initialised to zero
 
 
+@spelled_out(AdamOptions)
 class AdaptiveExtraAdam(AdamBase, LookAhead):
     """``ExtraAdam`` with no learning rate to choose, for GANs and other games between networks.
 
@@ -51,8 +52,7 @@ class AdaptiveExtraAdam(AdamBase, LookAhead):
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
-        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
-            check_finite, modules.
+        {options}
 
     Example:
         >>> generator, critic = torch.nn.Linear(4, 2), torch.nn.Linear(2, 1)

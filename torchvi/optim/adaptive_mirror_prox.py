@@ -19,7 +19,7 @@ from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group, precise_zeros
 from .core.line_search import Search, Trial
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 _MAX_TRIALS = 64
 _PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
@@ -28,6 +28,7 @@ _RUNAWAY = 1e3  # a smooth field's L seldom rises this much, and under fresh noi
 _RANGE = 1e30  # L stays within [1 / _RANGE, _RANGE] times lr, so that steps and weights are finite in float32
 
 
+@spelled_out(Options)
 class AdaptiveMirrorProx(Optimizer):
     """The adaptive method of Gasnikov, Dvurechensky, Stonyakin and Titov (2019), which needs no step size::
 
@@ -50,7 +51,7 @@ class AdaptiveMirrorProx(Optimizer):
         increase: the factor by which L rises after a failed trial.
         strong_monotonicity: a constant mu. The method then restarts from the average whenever the weights sum to
             1 / mu, which at least halves the squared distance to the solution. Euclidean geometry only.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
 
     Example:
         >>> game = vi.MatrixGame([[3, 0], [0, 2]])

@@ -6,9 +6,10 @@ from typing_extensions import Unpack
 
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class AnchoredExtragradient(Optimizer):
     """The fast extragradient method of Lee and Kim (2021), whose *last* point has the best possible guarantee::
 
@@ -23,7 +24,7 @@ class AnchoredExtragradient(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the step size, at most 1 / L for a field with Lipschitz constant L.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _PRECISE_STATE = ("anchor",)

@@ -7,8 +7,10 @@ from torch import Tensor
 from .core.adam import AdamBase
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.options import AdamOptions, spelled_out
 
 
+@spelled_out(AdamOptions)
 class ExtraAdam(AdamBase, Extrapolating):
     """Extragradient along Adam's direction (Gidel et al., 2019), with ``torch.optim.Adam``'s arguments::
 
@@ -28,8 +30,7 @@ class ExtraAdam(AdamBase, Extrapolating):
         amsgrad: whether to use the largest second moment so far.
         capturable: has to be ``False``; accepted so that Adam's arguments carry over.
         differentiable: the same.
-        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
-            check_finite, modules.
+        {options}
 
     Example:
         >>> u, v = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)

@@ -8,9 +8,10 @@ from typing_extensions import Unpack
 from .core.base import Params
 from .core.extrapolating import Extrapolating
 from .core.group import Group
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class Extragradient(Extrapolating):
     """Korpelevich's method (1976), which is mirror-prox on an entropy domain::
 
@@ -22,7 +23,7 @@ class Extragradient(Extrapolating):
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the step size.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
 
     Example:
         >>> op = vi.Saddle(lambda u, v: u * v, 1.0, 1.0)

@@ -13,11 +13,12 @@ from ..operators._views.bifunction import Bifunction
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.flat import Flat, norm
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 _MAX_TRIALS = 60
 
 
+@spelled_out(Options, without="maximize")
 class GapDescent(Optimizer):
     """Pinyagina's descent (2012) on mu, the gap function of the problem regularized by ``eps |u|^power``::
 
@@ -40,7 +41,7 @@ class GapDescent(Optimizer):
         beta: the share of the promised descent that a step has to achieve.
         gamma: the factor by which a failed step is shortened.
         lr: the first t tried, at most 1.
-        **options: domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _backs_off = True

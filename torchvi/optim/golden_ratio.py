@@ -10,11 +10,12 @@ from .._inputs import number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import Flat, norm
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 _MAX_STEP = 1e30
 
 
+@spelled_out(Options)
 class GoldenRatio(Optimizer):
     """The adaptive golden ratio algorithm (Malitsky, 2020): one evaluation a step, and no line search::
 
@@ -29,7 +30,7 @@ class GoldenRatio(Optimizer):
         params: an operator, a module, parameters, or groups of them.
         lr: a multiplier: a group's step is ``lr * s``.
         phi: a number between 1 and the golden ratio. A smaller one lets the step grow faster.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _reevaluates = False

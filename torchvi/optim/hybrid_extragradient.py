@@ -12,9 +12,10 @@ from ..domains.cuts import cut
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import norm
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class HybridExtragradient(Optimizer):
     """The hybrid method of Nadezhkina and Takahashi (2006), which tends to the solution nearest to the start x0::
 
@@ -28,7 +29,7 @@ class HybridExtragradient(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the step size, below 1 / L for a field with Lipschitz constant L.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _backs_off = True

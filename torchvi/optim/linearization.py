@@ -12,9 +12,10 @@ from ..operators._views.tangents import Tangents
 from ..operators.constraints import Functions
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class Linearization(Optimizer):
     """Extragradient whose projections are onto the domain cut by the constraints' tangent planes at x::
 
@@ -32,7 +33,7 @@ class Linearization(Optimizer):
             their multipliers.
         inequalities: a convex function of the players whose values are to be at most 0, or a list of them.
         equalities: the same, for affine functions whose values are to be 0.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _backs_off = True

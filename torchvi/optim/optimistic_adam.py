@@ -12,8 +12,10 @@ from torch import Tensor
 from .core.adam import AdamBase, split_by_prox
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.options import AdamOptions, spelled_out
 
 
+@spelled_out(AdamOptions)
 class OptimisticAdam(AdamBase):
     """Optimistic Adam (Daskalakis et al., 2018), with ``torch.optim.Adam``'s arguments and one evaluation a step::
 
@@ -33,8 +35,7 @@ class OptimisticAdam(AdamBase):
         amsgrad: whether to use the largest second moment so far.
         capturable: has to be ``False``; accepted so that Adam's arguments carry over.
         differentiable: the same.
-        **options: decoupled_weight_decay, foreach, fused, maximize, domain, regularizer, average, resample,
-            check_finite, modules.
+        {options}
 
     Example:
         >>> critic = torch.nn.Linear(2, 1)

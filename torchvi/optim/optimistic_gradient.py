@@ -12,9 +12,10 @@ from typing_extensions import Unpack
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class OptimisticGradient(Optimizer):
     """The forward-reflected-backward method of Malitsky and Tam (2020), with one evaluation a step::
 
@@ -26,7 +27,7 @@ class OptimisticGradient(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the step size.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _reevaluates = False

@@ -6,9 +6,10 @@ from typing_extensions import Unpack
 
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class ProjectedGradient(Optimizer):
     """Simultaneous projected descent-ascent, with one evaluation a step::
 
@@ -21,7 +22,7 @@ class ProjectedGradient(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the step size.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _reevaluates = False

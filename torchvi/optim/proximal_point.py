@@ -11,9 +11,10 @@ from .._inputs import count, number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import norm
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class ProximalPoint(Optimizer):
     """The implicit step (Rockafellar, 1976), which converges on a monotone field for any ``lr``::
 
@@ -27,7 +28,7 @@ class ProximalPoint(Optimizer):
         lr: the step size.
         inner_tol: the factor by which the inner problem's residual has to shrink.
         max_inner_steps: the most trials for one step. Reaching it gives a warning.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _backs_off = True

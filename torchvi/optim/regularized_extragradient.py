@@ -14,9 +14,10 @@ from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.extrapolating import Extrapolating
 from .core.group import Group
-from .core.options import Options
+from .core.options import Options, spelled_out
 
 
+@spelled_out(Options)
 class RegularizedExtragradient(Extrapolating):
     """Extragradient on g(v) + A_k grad Pen(v) + a_k v, which converges to the solution of least norm::
 
@@ -43,7 +44,7 @@ class RegularizedExtragradient(Extrapolating):
         alpha_decay: its exponent. By default it is 0.55, or 0.15 with a penalty.
         lr_decay: the step's exponent. By default it is 0.05, or 0.3 with a penalty.
         penalty_growth: the penalty's exponent, by default 0.3.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
     """
 
     _STATS = ("alpha", "step_size", "penalty")

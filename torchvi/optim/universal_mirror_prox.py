@@ -13,12 +13,12 @@ from typing_extensions import Unpack
 
 from .._errors import non_finite_field
 from .._inputs import wide
-from .._sharding import assign, whole
+from .._stacks import assign, whole
 from ..domains.block import Block
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.group import Group
-from .core.options import Options
+from .core.options import Options, spelled_out
 from .core.reductions import add_up, geometric_total, read
 
 _GAIN = 1.6  # the best in a search from 0.7 to 2: less is slow under heavy noise, and more is jumpy on minibatches
@@ -36,6 +36,7 @@ Player = dict[str, float]
 residual: ``recent`` at y, and ``outward`` at x."""
 
 
+@spelled_out(Options)
 class UniversalMirrorProx(Optimizer):
     """Mirror-prox with no step size, for monotone problems with noise or minibatches. The answer is its average::
 
@@ -53,7 +54,7 @@ class UniversalMirrorProx(Optimizer):
     Args:
         params: an operator, a module, parameters, or groups of them. Each group is a player.
         lr: a multiplier of the step.
-        **options: maximize, domain, regularizer, average, resample, check_finite, modules.
+        {options}
 
     Example:
         >>> game = vi.MatrixGame([[3, 0], [0, 2]])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import ConvergenceWarning
-from .._sharding import whole
+from .._stacks import whole
 from .driver.explanation import explain
 from .driver.run import Outcome, Run
 

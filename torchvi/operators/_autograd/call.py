@@ -5,7 +5,8 @@ A closure takes no arguments and may be wrapped many times, so this travels besi
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,8 +21,9 @@ class Call:
     exact: bool = False  # leave out the noise of inexact oracles
     differentiable: bool = False  # keep the field's graph
     stepping: bool = False  # one of torchvi's optimizers is calling, and decides on the scaler
+    share: float = 1.0  # of the batch, if this is one micro-batch of several
     plain: bool = False  # the graph is known to hold only torch's own operations
-    scaler: Any = None  # a GradScaler, whose scale the gradients are to carry
+    scaler: Any = None  # a gradient scaler, whose scale the gradients are to carry
     anchor: list[Tensor] | None = None  # v, to get the gradient of phi(v, w) in w in place of the field
     slots: dict[int, Any] | None = None  # a solver's players stay the same, so it remembers them here, by operator
     before_noise: Callable[[Any], None] | None = None
@@ -33,12 +35,24 @@ class Call:
     errors: list[Tensor] = field(default_factory=list)  # the norm of each error that noise added
     noise: dict[Tensor, Tensor] | None = None  # if the caller passes a dict: the error added to each variable's field
 
+    _tokens: list[Any] = field(default_factory=list)
+
     def __enter__(self) -> Call:
-        self._token = _current.set(self)
+        self._tokens.append(_current.set(self))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _current.reset(self._token)
+        _current.reset(self._tokens.pop())
+
+    @contextmanager
+    def covering(self, share: float) -> Iterator[None]:
+        """Evaluate one micro-batch, which is that ``share`` of the whole."""
+        self.share = share
+        try:
+            with self:
+                yield
+        finally:
+            self.share = 1.0
 
 
 _current: ContextVar[Call | None] = ContextVar("torchvi_call", default=None)

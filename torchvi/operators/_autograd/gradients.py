@@ -14,13 +14,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from ..._frameworks import own_backward
 from ..._replay import Moment
-from ..._sharding import is_distributed, is_sharded
+from ..._stacks import backward, has_static_graph, is_distributed, is_sharded, scale_of
 from .call import current_call
-from .processes import average_beside_wrappers, has_static_graph
+from .processes import average_beside_wrappers, networks_of, variables_of
 from .registry import Slot
-from .scaling import scale_of
 
 
 class Loss(NamedTuple):
@@ -90,13 +88,15 @@ def gradients(
         if call.differentiable:
             losses = forward()
             return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
-        variables = [variable for slot in slots for variable in slot.variables]
+        variables = variables_of(slots)
         before = None if networks is None or call.plain else Moment(networks, {v.device for v in variables})
         losses, field = forward(), []
         graph = Graph([], False, False) if call.plain else walk([loss.value for loss in losses])
         call.foreign |= graph.foreign
-        # FSDP differentiates gathered copies of the weights, and DDP's static graph expects every gradient each time.
-        whole = graph.hidden or (is_distributed() and (any(map(is_sharded, variables)) or has_static_graph(slots)))
+        # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
+        whole = graph.hidden or (
+            is_distributed() and (any(map(is_sharded, variables)) or has_static_graph(networks_of(slots)))
+        )
         moving = [i for i, loss in enumerate(losses) if any(variable.requires_grad for variable in loss.variables)]
         after = None
         for i, loss in enumerate(losses):
@@ -123,7 +123,7 @@ def _with_graph(loss: Loss) -> list[Tensor]:
 
 
 def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> list[Tensor]:
-    """The gradients, through ``backward``, since ``torch.autograd.grad`` would skip the hooks of DDP and FSDP.
+    """The gradients, through ``backward``, since ``torch.autograd.grad`` would skip the hooks that average them.
 
     With ``reached``, the leaves that it may write to, the pass is a whole one, and not for the loss's variables alone.
     """
@@ -134,9 +134,8 @@ def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> lis
     try:
         for leaf, _ in saved:
             leaf.grad = None
-        with own_backward():
-            value = loss.value if scaler is None else scaler.scale(loss.value)
-            torch.autograd.backward(value, retain_graph=keep_graph, inputs=None if reached else own)
+        value = loss.value if scaler is None else scaler.scale(loss.value)
+        backward(value, retain_graph=keep_graph, inputs=None if reached else own)
         return _completed(loss, own, [variable.grad for variable in own])
     finally:
         for leaf, grad in saved:

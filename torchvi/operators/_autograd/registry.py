@@ -1,8 +1,9 @@
-"""Which player a parameter belongs to, so that an optimizer given bare parameters still finds their domains."""
+"""What operators tell optimizers that hold only bare parameters: each one's player, and its gradient's scale."""
 
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -29,6 +30,7 @@ class Role(NamedTuple):
 
 
 _roles = WeakIdKeyDictionary()
+_unscaled: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
 def register(parameter: Tensor, player: str, block: Block, operator: Any) -> None:
@@ -38,3 +40,14 @@ def register(parameter: Tensor, player: str, block: Block, operator: Any) -> Non
 def role_of(parameter: Tensor) -> Role | None:
     """The role in the operator that last handed this parameter out."""
     return _roles.get(parameter)
+
+
+def note_unscaled(grads: Sequence[Tensor]) -> None:
+    """Record that an operator, which knew of no gradient scaler, has left these gradients with no scale."""
+    for grad in grads:
+        _unscaled[id(grad)] = grad
+
+
+def is_unscaled(grad: Tensor | None) -> bool:
+    """Whether ``note_unscaled`` has recorded ``grad``. Those from the user's own ``backward`` may carry a scale."""
+    return id(grad) in _unscaled

@@ -15,7 +15,7 @@ from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
 from typing_extensions import Unpack
 
 from ..._inputs import number, wide
-from ..._sharding import assign, whole
+from ..._stacks import assign, whole
 from .base import Optimizer, Params
 from .group import Group
 from .options import Options

@@ -6,7 +6,6 @@ from typing import Any
 
 from .averaging import Averaging
 from .members import Params
-from .options import spell_out
 from .saving import Saving
 from .transaction import Transaction
 
@@ -15,10 +14,6 @@ __all__ = ["Optimizer", "Params"]
 
 class Optimizer(Averaging, Saving, Transaction):
     """What every method can do. A method writes ``_step``, and ``_blanks`` if it keeps tensors in the state."""
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        spell_out(cls)
 
 
 def keeps_average(optimizer: Any) -> bool:

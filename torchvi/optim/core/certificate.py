@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._inputs import wide
-from ..._sharding import whole
+from ..._stacks import whole
 from .group import Group
 
 

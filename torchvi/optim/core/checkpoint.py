@@ -29,7 +29,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._sharding import is_sharded, shard_like
+from ..._stacks import is_sharded, shard_like
 from ...domains.block import Block
 from ...operators import Noise
 from .group import Group

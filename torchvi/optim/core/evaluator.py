@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ..._errors import non_finite_field
 from ..._replay import Moment
+from ..._stacks import Unscaler
 from ...operators._autograd.call import Call
+from ...operators._autograd.registry import is_unscaled
 from .reductions import all_finite
 from .roster import Roster
-from .scaling import Unscaler
 
 Closure = Callable[[], Any]
 Observer = Callable[[Any], None]
@@ -97,14 +98,11 @@ class Evaluator:
 
     def _users_gradients(self) -> list[tuple[Tensor, Tensor]]:
         """The gradients, unless they are merely those that the last step left behind."""
-        first = self._first_gradient()
+        first = self._roster.first_gradient(self._groups)
         left, version = self._roster.left_behind
         if first is None or (left is not None and left() is first and version == first._version):
             return []
         return [(p, p.grad) for group in self._groups for p in group["params"] if p.grad is not None]
-
-    def _first_gradient(self) -> Tensor | None:
-        return next((p.grad for group in self._groups for p in group["params"] if p.grad is not None), None)
 
     def _gradients(self) -> list[Tensor]:
         return self._roster.gradients(self._groups)
@@ -123,12 +121,14 @@ class Evaluator:
 
     def unscale(self) -> None:
         if self._unscaler is not None and self._finite is None:
-            self._finite = self._unscaler.unscale(self._gradients())
+            self._unscaler.unscale(scaled=not is_unscaled(self._roster.first_gradient(self._groups)))
+            self._finite = all_finite(self._gradients())  # over all shards, so that every process skips alike
+            self._unscaler.report(overflow=not self._finite)
 
     def finish(self) -> None:
         if self._after is not None:
             self._after.restore(self._before)
-        if (first := self._first_gradient()) is not None and not first.is_inference():
+        if (first := self._roster.first_gradient(self._groups)) is not None and not first.is_inference():
             self._roster.left_behind = (weakref.ref(first), first._version)
 
     def abandon(self) -> None:

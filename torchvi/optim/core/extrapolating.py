@@ -7,16 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _frameworks as frameworks
 from ..._replay import Buffers
-from ..._sharding import shard_like, whole
-from ...operators._autograd.scaling import is_scaled
+from ..._stacks import NoticesUnscaling, calling_scaler, shard_like, whole, wrapper_scaler
 from .evaluator import Closure, Evaluator
 from .look_ahead import LookAhead
-from .scaling import has_unscaled
 
 
-class Extrapolating(LookAhead):
+class Extrapolating(NoticesUnscaling, LookAhead):
     """A look-ahead method whose two halves can also be called apart, with no closure."""
 
     def _anchor(self, evaluate: Evaluator) -> list[Tensor] | None:
@@ -27,22 +24,22 @@ class Extrapolating(LookAhead):
     def extrapolation(self, *, scaler: Any = None) -> None:
         """Move to the look-ahead point along ``.grad``, for ``backward(); extrapolation(); backward(); step()``.
 
-        Both halves clear the gradients that they use. ``scaler`` is the ``GradScaler`` that scaled the loss. The
-        Lightning and Fabric wrappers supply their own.
+        Both halves clear the gradients that they use. ``scaler`` is the ``GradScaler`` that scaled the loss. A
+        framework's wrapper supplies its own.
         """
         if self._half is not None:
             raise RuntimeError(
                 "extrapolation() was called twice in a row. Finish the step with step(), or undo it with "
                 "cancel_extrapolation()."
             )
-        skipped, scaled = self._run["skipped"], is_scaled(self._first_gradients())
-        found = scaler or frameworks.wrapper_scaler(self) or has_unscaled(frameworks.unwrapped(self))
+        skipped, unscaled = self._run["skipped"], self._holds_unscaled_field()
+        found = scaler or wrapper_scaler(self) or self._take_unscaling_scaler()
         with self._transaction(None, self._unscaler(scaler, found)) as evaluate:
             self._look_ahead(evaluate)
         self._half = {
             "skip": self._run["skipped"] > skipped,
             "buffers": Buffers(self._roster.modules),
-            "unscaled": found is not None or scaled is False,
+            "unscaled": found is not None or unscaled,
         }
         self._roster.clear_gradients(self.param_groups)
 
@@ -65,9 +62,9 @@ class Extrapolating(LookAhead):
         if half is None:
             return self._take_step(closure, scaler)
         try:
-            caller = self._calling_scaler()
-            if caller is not None and not half.get("unscaled", True) and caller.get_scale() != 1:
-                self._refuse_scaled_look_ahead()
+            with calling_scaler(self, scaler) as caller:
+                if caller is not None and not half.get("unscaled", True) and caller.get_scale() != 1:
+                    self._refuse_scaled_look_ahead()
             return None if half["skip"] else self._take_step(closure, scaler)
         finally:
             half["buffers"].restore()
@@ -76,8 +73,6 @@ class Extrapolating(LookAhead):
     def _refuse_scaled_look_ahead(self) -> None:
         for p in (p for group in self._moved for p in group.params) if self._run["steps"] == 0 else ():
             self.state[p].clear()  # Adam's moments have seen the scaled gradients
-        for name in ("found_inf", "grad_scale"):
-            delattr(self, name)
         raise RuntimeError(
             "extrapolation() was not told of the GradScaler, so it looked ahead along scaled gradients. The parameters "
             "are back where they were. Call extrapolation(scaler=scaler)."
@@ -93,7 +88,7 @@ class Extrapolating(LookAhead):
             raise ValueError(
                 f"closure is missing: {type(self).__name__} evaluates the field twice a step. Call step(closure), or "
                 "use the split form: backward(); extrapolation(); backward(); step(). A trainer that passes no closure "
-                "needs a method with one evaluation, such as OptimisticAdam."
+                "needs a method with one evaluation, such as OptimisticMuon or OptimisticAdam."
             )
         return closure and super()._closure(closure)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import non_finite_field
-from ..._sharding import shard_like
+from ..._stacks import shard_like
 from ...domains.product import Product
 from .evaluator import Evaluator
 from .group import Group

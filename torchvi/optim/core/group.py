@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs import precise
-from ..._sharding import assign, is_sharded, local, whole
+from ..._stacks import assign, is_sharded, local, whole
 from ...domains.block import Block
 
 _PIECE_ENTRIES = 400_000

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ... import _frameworks as frameworks
 from ..._inputs import number, wide
+from ..._stacks import WritesThrough, refuse_partition
 from ...domains import Domain
 from ...domains.regularizers import Regularizer
 from ...operators import Operator
@@ -23,7 +23,7 @@ from .roster import Roster
 Params = Iterable[Any] | nn.Module
 
 
-class Members(torch.optim.Optimizer):
+class Members(WritesThrough, torch.optim.Optimizer):
     """The groups, the state and the counters that the step, the average and checkpoints share."""
 
     _reevaluates = True  # the method calls the closure more than once a step
@@ -46,7 +46,7 @@ class Members(torch.optim.Optimizer):
         modules: nn.Module | Iterable[nn.Module] | None = None,
     ) -> None:
         if not self._entrywise:
-            frameworks.refuse_partition(type(self).__name__)
+            refuse_partition(type(self).__name__)
         if isinstance(average, bool | np.bool_):
             average = bool(average)
         else:
@@ -66,11 +66,6 @@ class Members(torch.optim.Optimizer):
         self._evaluator: Evaluator | None = None
         self._observers: OrderedDict[int, Observer] = OrderedDict()
         self._averaging = self._started = False
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning wraps an optimizer in a subclass of it that forwards reads but not writes.
-        wrapped = vars(self).get("_optimizer")
-        object.__setattr__(wrapped if wrapped is not None and name in vars(wrapped) else self, name, value)
 
     @property
     def stats(self) -> dict[str, float]:
@@ -94,7 +89,16 @@ class Members(torch.optim.Optimizer):
             self.state.setdefault(p, {})
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = ("_optimizer_", "_zero_grad", "_evaluator", "_observers", "step", "found_inf", "grad_scale")
+        transient = (
+            "_optimizer_",
+            "_zero_grad",
+            "_evaluator",
+            "_observers",
+            "step",
+            "found_inf",
+            "grad_scale",
+            "_unscaled_by",
+        )
         return {key: value for key, value in vars(self).items() if not key.startswith(transient)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

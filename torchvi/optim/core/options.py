@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import inspect
-import re
-from collections.abc import Iterable
-from typing import Any, TypedDict
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, TypedDict, TypeVar
 
 from torch import nn
 
 from ...domains import Domain
 from ...domains.regularizers import Regularizer
+
+_Class = TypeVar("_Class", bound=type)
 
 
 class Options(TypedDict, total=False):
@@ -47,15 +49,20 @@ _MEANINGS = {
 }
 
 
-def spell_out(cls: Any) -> None:
-    """Replace ``**options`` by the keywords that the class's docstring lists for it, there and in its signature."""
-    if (line := re.search(r"^( *)\*\*options: ([\w,\s]+)\.$", cls.__doc__ or "", re.MULTILINE)) is None:
-        return
-    names = re.findall(r"\w+", line[2])
-    cls.__doc__ = cls.__doc__.replace(line[0], "\n".join(f"{line[1]}{name}: {_MEANINGS[name]}" for name in names))
-    own = inspect.signature(cls.__init__)
-    parameters = {name: p for name, p in own.parameters.items() if p.kind is not p.VAR_KEYWORD}
-    for base in cls.__mro__[1:]:
-        inherited = inspect.signature(base.__init__).parameters
-        parameters |= {name: inherited[name] for name in names if name in inherited and name not in parameters}
-    cls.__init__.__signature__ = own.replace(parameters=list(parameters.values()))
+def spelled_out(options: type, without: str = "") -> Callable[[_Class], _Class]:
+    """Show the keywords of ``options`` in a class's signature, and in place of ``{options}`` in its docstring."""
+    names = [name for name in _MEANINGS if name in options.__annotations__ and name != without]
+
+    def decorate(cls: Any) -> Any:
+        lines = (f"{name}: {_MEANINGS[name]}" for name in names)
+        indent = "\n" + " " * (4 if sys.version_info >= (3, 13) else 8)  # newer compilers strip the common indentation
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{options}", indent.join(lines))
+        own = inspect.signature(cls.__init__)
+        parameters = {name: p for name, p in own.parameters.items() if p.kind is not p.VAR_KEYWORD}
+        for base in cls.__mro__[1:]:
+            inherited = inspect.signature(base.__init__).parameters
+            parameters |= {name: inherited[name] for name in names if name in inherited and name not in parameters}
+        cls.__init__.__signature__ = own.replace(parameters=list(parameters.values()))
+        return cls
+
+    return decorate

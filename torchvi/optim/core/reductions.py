@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._inputs import wide
-from ..._sharding import local, process_groups, whole
+from ..._stacks import local, process_groups, whole
 from ...domains.block import Block
 from .group import Group
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._inputs import number
-from ..._sharding import is_sharded, reshard, sharded_modules
+from ..._stacks import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
 from ...operators._autograd.registry import role_of
@@ -78,6 +78,9 @@ class Roster:
     def gradients(self, groups: list[dict[str, Any]]) -> list[Tensor]:
         return [grad for group in groups for p in group["params"] if (grad := p.grad) is not None]
 
+    def first_gradient(self, groups: list[dict[str, Any]]) -> Tensor | None:
+        return next((p.grad for group in groups for p in group["params"] if p.grad is not None), None)
+
     def clear_gradients(self, groups: list[dict[str, Any]]) -> None:
         self.forget()
         for group in groups:
@@ -85,7 +88,7 @@ class Roster:
                 p.grad = None
 
     def reshard(self) -> None:
-        """Make FSDP gather the weights afresh, as it has to after they have moved."""
+        """Have sharded weights gathered afresh, as they must be after they have moved."""
         if any(group.sharded for _, group in self._cache.values()):
             reshard(sharded_modules() or self.modules)
 

@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ... import _frameworks as frameworks
+from ... import _stacks as stacks
 from ..._inputs import function
-from ...operators._autograd.scaling import is_scaled
+from ...operators._autograd.registry import is_unscaled
 from .evaluator import Closure, Evaluator, Observer, Overflow, Terms
 from .flat import Flat
 from .group import Group
 from .members import Members
-from .scaling import Unscaler
 
 
-class Transaction(Members):
+class Transaction(stacks.HandlesScale, Members):
     """A step that either completes or leaves the parameters as they were. Methods write ``_step``."""
 
     def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:  # type: ignore[override]
@@ -34,21 +33,21 @@ class Transaction(Members):
 
     @torch._disable_dynamo  # a step is bookkeeping around fused kernels, which torch.compile cannot improve
     def _take_step(self, closure: Closure | None, scaler: Any) -> Any:
-        caller = None if scaler is not None else self._calling_scaler()
-        if closure is None and caller is not None and self._clears_gradients:
-            closure = frameworks.withheld_closure(self)
-        closure = self._closure(closure)
-        if closure is not None:
-            frameworks.check_closure(self, self._clears_gradients)
-        with self._transaction(closure, self._unscaler(scaler, caller)) as evaluate:
-            self._step(evaluate)
-            self._moved = []
-            self._run["steps"] += 1
-            self._after_step()
+        with stacks.calling_scaler(self, scaler) as caller:
+            if closure is None and caller is not None:
+                closure = self._closure_for_scaler()
+            closure = self._closure(closure)
+            if closure is not None:
+                stacks.check_closure(self, self._clears_gradients)
+            with self._transaction(closure, self._unscaler(scaler, caller)) as evaluate:
+                self._step(evaluate)
+                self._moved = []
+                self._run["steps"] += 1
+                self._after_step()
         return evaluate.result
 
     @contextmanager
-    def _transaction(self, closure: Closure | None, unscaler: Unscaler | None) -> Iterator[Evaluator]:
+    def _transaction(self, closure: Closure | None, unscaler: stacks.Unscaler | None) -> Iterator[Evaluator]:
         if self._averaging:
             raise RuntimeError("step() was called inside averaged(), where it would be lost. Leave the block first.")
         for options in () if self._started else self.param_groups:
@@ -66,8 +65,6 @@ class Transaction(Members):
                 evaluate.abandon()
                 self._run = run
                 if not isinstance(error, Overflow):
-                    for name in ("found_inf", "grad_scale"):  # GradScaler.step removes them only after a success
-                        vars(self).pop(name, None)
                     raise
                 self._run["skipped"] += 1
             finally:
@@ -92,30 +89,26 @@ class Transaction(Members):
         """Whether gradients are cleared before each call of the closure."""
         return self._reevaluates and self._half is None
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """Asks ``GradScaler.step`` to leave unscaling to the step, whenever that computes gradients of its own."""
-        return self._reevaluates or frameworks.calling_scaler(self)[1]
+    def _must_see_the_scale(self) -> bool:
+        return self._reevaluates or self._holds_unscaled_field()
 
-    def _calling_scaler(self) -> Any:
-        """The scaler that is calling ``step`` and has left the unscaling to it."""
-        if "found_inf" in vars(self):  # GradScaler.step sets it for the length of the call
-            return frameworks.calling_scaler(self)[0]
-        if not self._reevaluates and is_scaled(self._first_gradients()) is False and frameworks.calling_scaler(self)[0]:
+    def _holds_unscaled_field(self) -> bool:
+        return is_unscaled(self._roster.first_gradient(self.param_groups))
+
+    def _closure_for_scaler(self) -> Closure | None:
+        """The closure to use when a scaler calls ``step`` without one."""
+        if not self._reevaluates and self._holds_unscaled_field():
             raise RuntimeError(
-                "scaler.step(optimizer) has unscaled gradients that an operator's closure never scaled. Pass the "
+                "scaler.step(optimizer) would unscale gradients that an operator's closure never scaled. Pass the "
                 "closure to the step: optimizer.step(op.closure(batch), scaler=scaler)."
             )
-        return None
+        return stacks.withheld_closure(self) if self._clears_gradients else None
 
-    def _first_gradients(self) -> list[Tensor]:
-        return next(([p.grad] for group in self.param_groups for p in group["params"] if p.grad is not None), [])
-
-    def _unscaler(self, given: Any, found: Any) -> Unscaler | None:
+    def _unscaler(self, given: Any, found: Any) -> stacks.Unscaler | None:
         scaler = given or found
         if scaler is None or not scaler.is_enabled():
             return None
-        return Unscaler(scaler, frameworks.unwrapped(self), strict=given is not None)
+        return stacks.Unscaler(scaler, stacks.unwrapped(self), strict=given is not None)
 
     def unscale_(self) -> None:
         """Inside a closure given to ``step(closure, scaler=...)``, unscale the gradients now, so as to clip them."""

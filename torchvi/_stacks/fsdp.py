@@ -1,4 +1,4 @@
-"""Processes, and the tensors that FSDP shards among them. In a lone process all of this does the obvious thing."""
+"""FSDP2, and the tensors that it shards. On an ordinary tensor all of this does the obvious thing."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from .processes import is_distributed
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -59,12 +61,3 @@ def reshard(modules: Iterable[torch.nn.Module]) -> None:
 def sharded_modules() -> list[torch.nn.Module]:
     """Every module that ``fully_shard`` has wrapped. A bare parameter does not lead to its own."""
     return list(getattr(sys.modules.get("torch.distributed._composable_state"), "_module_state_mapping", ()))
-
-
-def is_distributed() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
-
-
-def is_rank_zero() -> bool:
-    """Whether this is the process that reports, as a lone process is."""
-    return not is_distributed() or torch.distributed.get_rank() == 0

@@ -1,0 +1,70 @@
+"""The private members of other libraries that torchvi reads. A failure here names what a new release has removed."""
+
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+PACKAGE = Path(__file__).parents[2] / "torchvi"
+MEMBERS = [
+    ("torch.amp.grad_scaler", "GradScaler.step", "_step_supports_amp_scaling"),
+    ("torch.amp.grad_scaler", "GradScaler.step", "optimizer.found_inf = "),
+    ("torch.amp.grad_scaler", "GradScaler.unscale_", "self._per_optimizer_states[id(optimizer)]"),
+    ("torch.amp.grad_scaler", "GradScaler.unscale_", '["stage"] = OptState.UNSCALED'),
+    ("torch.amp.grad_scaler", "GradScaler.update", '["found_inf_per_device"]'),
+    ("torch.amp.grad_scaler", "GradScaler._unscale_grads_", "optimizer.param_groups"),
+    ("torch.nn.parallel", "DistributedDataParallel", "self.module.named_modules()"),
+    ("torch.nn.parallel", "DistributedDataParallel", "self.require_forward_param_sync = True"),
+    ("torch.nn.parallel", "DistributedDataParallel", "self.reducer = "),
+    ("torch.distributed.distributed_c10d", "_get_default_store", "def "),
+    ("torch.distributed._composable_state", "_insert_module_state", "_module_state_mapping[module]"),
+    ("torch.distributed.optim", "ZeroRedundancyOptimizer.__init__", "_init_local_optimizer"),
+    ("lightning.pytorch.plugins", "Precision._after_closure", "model: "),
+    ("lightning.pytorch.plugins", "MixedPrecision.optimizer_step", "closure_result = closure()"),
+    ("lightning.pytorch.plugins", "MixedPrecision.optimizer_step", "_optimizer_handles_unscaling(optimizer)"),
+    ("lightning.pytorch.core.optimizer", "LightningOptimizer", "closure = do_nothing_closure"),
+    ("lightning.pytorch.core.optimizer", "LightningOptimizer", "self._optimizer = "),
+    ("lightning.pytorch.core.optimizer", "LightningOptimizer", "self._strategy"),
+    ("lightning.pytorch.strategies", "Strategy.training_step", "self.model"),
+    ("lightning.fabric.fabric", "Fabric.backward", "self._strategy.backward("),
+    ("lightning.fabric.wrappers", "_FabricOptimizer", "self._strategy = "),
+    ("lightning.fabric.wrappers", "_FabricModule", "self._strategy = "),
+    ("accelerate.optimizer", "AcceleratedOptimizer.step", "self.gradient_state"),
+]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("module", "name", "text"), MEMBERS)
+def test_a_private_member_is_still_there(module, name, text):
+    pytest.importorskip(module.split(".")[0])
+    found = importlib.import_module(module)
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    assert found and text in inspect.getsource(found), f"{module}.{name} no longer has {text!r}: mend torchvi/_stacks"
+
+
+def test_torchs_private_functions_are_still_there():
+    names = {name for path in PACKAGE.rglob("*.py") for name in re.findall(r"\btorch\.(_\w+)", path.read_text("utf-8"))}
+    assert len(names) > 3 and [name for name in names if not hasattr(torch, name)] == []
+
+
+def test_only_the_boundary_knows_the_frameworks():
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert not re.search(r"import gc|getrefcount|register_module_\w+_hook", text), path
+        if "_stacks" not in path.parts:
+            assert not re.search(r"(?i)lightning|fabric|accelerate\b|fsdp|DataParallel|_getframe", text), path
+
+
+def test_importing_installs_no_hook():
+    code = """if True:
+        import torch, torchvi
+        tables = [vars(torch.nn.modules.module), vars(__import__("sys").modules["torch.optim.optimizer"])]
+        assert not any(value for table in tables for name, value in table.items() if name.startswith("_global_"))
+    """
+    subprocess.check_call([sys.executable, "-c", code], cwd=PACKAGE.parent)

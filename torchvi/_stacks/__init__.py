@@ -1,0 +1,87 @@
+"""All that torchvi knows about other people's training stacks, as the questions that the other parts may ask.
+
+Each stack has a file, which imports nothing of that stack but torch. A caller can always say what it is doing, through
+an argument. Some set-ups say nothing, and for those a file takes one look at the call stack, with a check that raises
+when the look has missed. tests/stacks/test_private_members.py lists every private member that is read here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from . import accelerate, ddp, fabric, lightning
+from .ddp import check_replicas, has_static_graph, note_wrapper, unsynchronised
+from .fabric import backward
+from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
+from .lightning import withheld_closure
+from .processes import average, is_distributed, is_rank_zero
+from .scalers import HandlesScale, NoticesUnscaling, Unscaler, calling_scaler, scale_of
+from .wrappers import WritesThrough, unwrapped
+from .zero import refuse_partition
+
+__all__ = [
+    "HandlesScale",
+    "NoticesUnscaling",
+    "Unscaler",
+    "WritesThrough",
+    "assign",
+    "average",
+    "backward",
+    "calling_scaler",
+    "check_replicas",
+    "has_static_graph",
+    "is_distributed",
+    "is_rank_zero",
+    "is_sharded",
+    "local",
+    "note_wrapper",
+    "process_groups",
+    "refuse_partition",
+    "reshard",
+    "scale_of",
+    "shard_like",
+    "sharded_modules",
+    "unsynchronised",
+    "unwrapped",
+    "whole",
+    "withheld_closure",
+]
+
+
+def check_closure(optimizer: Any, clears_gradients: bool) -> None:
+    """Raise if the closure of the step under way stands for less than the gradients that the user computed."""
+    setting = accelerate.accumulation(optimizer) or (clears_gradients and lightning.accumulation(optimizer))
+    if setting:
+        raise RuntimeError(
+            f"With gradient accumulation ({setting} > 1) the closure covers only the last micro-batch, so "
+            f"{type(optimizer).__name__} would drop the others. Set it to 1 and use op.closure(batch, chunks=n), or "
+            "use OptimisticMuon or OptimisticAdam with no closure of your own."
+        )
+    if clears_gradients:
+        lightning.refuse_placeholder(optimizer)
+
+
+def wrapper_scaler(wrapper: Any) -> Any:
+    """The scaler of a framework's wrapper around an optimizer."""
+    return lightning.wrapper_scaler(wrapper) or fabric.wrapper_scaler(wrapper)
+
+
+def training_scaler(variables: Sequence[Tensor], networks: Sequence[nn.Module]) -> Any:
+    """The scaler with which a framework will unscale the gradients of ``variables``."""
+    return lightning.training_scaler(variables) or next(filter(None, map(fabric.wrapper_scaler, networks)), None)
+
+
+def players_groups(variables: Sequence[Tensor], networks: Sequence[nn.Module]) -> tuple[list[Any], set[Tensor]]:
+    """The process groups over which wrapped ``networks`` average gradients, and the parameters that they cover."""
+    inner = ddp.wrappers_in(networks)
+    sharded: list[Any] = [variable for variable in variables if is_sharded(variable)]
+    groups = [inner[0].process_group] if inner else sharded[0].device_mesh.get_all_groups() if sharded else []
+    return groups, {p for wrapper in inner for p in wrapper.parameters()}
+
+
+def enclosing_groups(variables: Sequence[Tensor], networks: Sequence[nn.Module]) -> list[Any]:
+    """The process group of a wrapper that holds ``variables`` from outside the operator, which a closure bypasses."""
+    return ddp.enclosing_groups(variables, networks, lightning.wrapped_model())

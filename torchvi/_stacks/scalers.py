@@ -1,0 +1,122 @@
+"""``torch.amp.GradScaler``.
+
+The explicit way is ``step(closure, scaler=scaler)``. ``scaler.step(optimizer, closure)`` follows torch's protocol for
+optimizers that handle the scale themselves, but that protocol has no way to report an overflow at a second evaluation.
+So the scaler is taken from the call stack, and a step is refused if the protocol shows one that is not found there.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.amp.grad_scaler import GradScaler, OptState
+
+from .lightning import is_asking_about_scale
+from .wrappers import callers, unwrapped
+
+
+def scale_of(scaler: Any, like: Tensor) -> Tensor:
+    """The current scale. Unlike ``get_scale()``, this does not wait for the device."""
+    return scaler.scale(torch.ones((), dtype=torch.float32, device=like.device))
+
+
+class HandlesScale:
+    """An optimizer's side of the protocol."""
+
+    def _must_see_the_scale(self) -> bool:
+        """Whether it would be wrong for a scaler to unscale ``.grad`` and then call a plain step."""
+        raise NotImplementedError
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        if is_asking_about_scale(1):  # yes, it may: the gradients of later evaluations are unscaled in the same way
+            return False
+        return self._must_see_the_scale() or any(map(callable, _scalers_step(self).get("args", ())))
+
+
+def _scalers_step(optimizer: Any) -> dict[str, Any]:
+    return next((names for names in callers(GradScaler, "step") if unwrapped(names.get("optimizer")) is optimizer), {})
+
+
+@contextmanager
+def calling_scaler(optimizer: Any, given: Any) -> Iterator[Any]:
+    """The scaler that is calling ``optimizer.step`` and has left the unscaling to it, unless one was ``given``."""
+    try:
+        called = given is None and "found_inf" in vars(optimizer)  # the scaler sets it for the length of the call
+        found = _scalers_step(optimizer).get("self") if called else None
+        if called and found is None:
+            raise RuntimeError(
+                "A gradient scaler has called step(), but cannot be reached to be told of overflows. Call "
+                "optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer, closure)."
+            )
+        yield found
+    except BaseException:
+        for name in ("found_inf", "grad_scale"):  # the scaler removes them only after a success
+            vars(optimizer).pop(name, None)
+        raise
+
+
+class NoticesUnscaling:
+    """For ``scaler.unscale_(optimizer); optimizer.extrapolation()``, where the explicit way is ``scaler=``.
+
+    The scaler has to be asked to forget that call, or it refuses the second half's. Its only contact with the optimizer
+    is a read of ``param_groups``, so it is noticed there. If it is not, the second half raises an error.
+    """
+
+    @property
+    def param_groups(self) -> Any:
+        if (frame := sys._getframe(1)).f_code.co_name == "_unscale_grads_":
+            vars(self)["_unscaled_by"] = frame.f_locals.get("self")
+        return vars(unwrapped(self) if "param_groups" not in vars(self) else self)["param_groups"]
+
+    @param_groups.setter
+    def param_groups(self, groups: Any) -> None:
+        vars(self)["param_groups"] = groups
+
+    def _take_unscaling_scaler(self) -> Any:
+        """The scaler on which the user has called ``unscale_`` for the present gradients, if there is one."""
+        scaler = vars(optimizer := unwrapped(self)).pop("_unscaled_by", None)
+        return scaler if scaler is not None and Unscaler(scaler, optimizer, strict=False).is_done() else None
+
+
+class Unscaler:
+    """Unscales the gradients of each evaluation, which a scaler by itself allows only once between two updates.
+
+    A ``strict`` one belongs to ``step(scaler=...)``. The others come from a framework or ``scaler.step``, and accept
+    gradients that the user has unscaled already.
+    """
+
+    def __init__(self, scaler: Any, optimizer: Any, strict: bool) -> None:
+        self.scaler, self._optimizer, self._strict = scaler, optimizer, strict
+
+    def is_done(self) -> bool:
+        record = self.scaler._per_optimizer_states.get(id(self._optimizer))
+        return record is not None and record["stage"] is not OptState.READY
+
+    def forget(self) -> None:
+        """Let the scaler unscale this optimizer again, and drop what it found in gradients that are gone."""
+        if (record := self.scaler._per_optimizer_states.get(id(self._optimizer))) is not None:
+            record.update(stage=OptState.READY, found_inf_per_device={})
+
+    def unscale(self, scaled: bool) -> None:
+        """Unscale the optimizer's gradients in place, unless they are known not to be ``scaled``."""
+        if self._strict and self.is_done():
+            raise RuntimeError(
+                "scaler.unscale_(optimizer) or scaler.step(optimizer) was called, and step(scaler=...) would unscale "
+                "again. Call optimizer.unscale_() inside the closure instead."
+            )
+        # A scaler that has scaled nothing yet can neither unscale nor update.
+        self._scale = scale_of(self.scaler, self._optimizer.param_groups[0]["params"][0])
+        if scaled and not self.is_done():
+            self.scaler.unscale_(self._optimizer)
+        self.forget()
+
+    def report(self, overflow: bool) -> None:
+        """Tell the scaler, for its next ``update()``, how the last unscaling ended."""
+        record = self.scaler._per_optimizer_states["torchvi", id(self._optimizer)]
+        record["found_inf_per_device"].setdefault(self._scale.device, torch.zeros_like(self._scale)).add_(overflow)
