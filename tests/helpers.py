@@ -58,6 +58,13 @@ def game_gap(payoff, row, column):
     return sum(strategy @ (earned.max() - earned) for strategy, earned in earnings)
 
 
+class Curves(dict):
+    """Stands in for a SummaryWriter, and keeps the last value of each chart."""
+
+    def add_scalar(self, tag, value, step):
+        self[tag] = value
+
+
 class HalfSpace(vi.Domain):
     """A user's set, which does not call its base's constructor."""
 

@@ -18,13 +18,14 @@ ARGUMENTS = {
     "Linearization": {"lr": 0.05},
     "OptimisticAdam": {"lr": 0.01},
     "OptimisticGradient": {"lr": 0.05},
+    "OptimisticMuon": {},
     "ProjectedGradient": {"lr": 0.05},
     "ProximalPoint": {"lr": 0.05, "inner_tol": 0.05},
     "RegularizedExtragradient": {"lr": 0.05},
     "UniversalMirrorProx": {},
 }
 ALL = vi.optim.__all__
-ONE_EVALUATION = ["GoldenRatio", "OptimisticAdam", "OptimisticGradient", "ProjectedGradient"]
+ONE_EVALUATION = ["GoldenRatio", "OptimisticAdam", "OptimisticGradient", "OptimisticMuon", "ProjectedGradient"]
 REEVALUATING = [name for name in ALL if name not in ONE_EVALUATION]
 SPLIT = [name for name in ALL if hasattr(getattr(vi.optim, name), "extrapolation")]
 PLAIN = [name for name in ALL if name != "GapDescent"]  # it needs an operator

@@ -195,6 +195,7 @@ def test_the_hugging_face_trainer(tmp_path):
         transformers.Trainer(model, arguments, train_dataset=data, optimizers=(build(name, model), None)).train()
         return model.model.state_dict()
 
-    torch.testing.assert_close(trained("OptimisticAdam"), by_hand("OptimisticAdam", BATCHES[:1] * 3))
+    for name in ("OptimisticAdam", "OptimisticMuon"):
+        torch.testing.assert_close(trained(name), by_hand(name, BATCHES[:1] * 3))
     with pytest.raises(ValueError, match="OptimisticAdam"):
         trained("ExtraAdam")

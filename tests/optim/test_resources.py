@@ -63,7 +63,9 @@ def test_memory(name, options, copies):
     assert first.peak <= copies + 0.01 and later.peak <= (0.5 if name == "AdaptiveMirrorProx" else 0.01)
 
 
-@pytest.mark.parametrize("name", FIXED_STEP + ["AdaptiveMirrorProx", "AdaptiveExtraAdam", "UniversalMirrorProx"])
+@pytest.mark.parametrize(
+    "name", FIXED_STEP + ["AdaptiveMirrorProx", "AdaptiveExtraAdam", "UniversalMirrorProx", "OptimisticMuon"]
+)
 def test_synchronisations(name, monkeypatch):
     optimizer, closure = setting(name)
     optimizer.step(closure)
@@ -72,7 +74,7 @@ def test_synchronisations(name, monkeypatch):
         original = getattr(torch.Tensor, method)
         monkeypatch.setattr(torch.Tensor, method, lambda t, original=original: reads.append(1) or original(t))
     optimizer.step(closure)
-    assert len(reads) == (optimizer.stats["evaluations"] - before - 1) * (name not in FIXED_STEP)
+    assert len(reads) == max(optimizer.stats["evaluations"] - before - 1, 1) * (name not in FIXED_STEP)
 
 
 @pytest.mark.parametrize("name", FIXED_STEP)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._inputs import count, wide
-from .._replay import buffers_kept
 from .._stacks import assign, note_wrapper, shard_like, training_scaler, unsynchronised, whole
 from ..domains.block import Block
 from ..domains.product import Product
@@ -121,8 +120,10 @@ class Operator(nn.Module):
 
     def _register(self) -> None:
         for slot in self._slots():
-            for variable in slot.variables:
-                register(variable, slot.name, slot.block, self)
+            register(slot, self, bare=slot.name in self._player_names() and isinstance(slot.value, Tensor))
+
+    def _player_names(self) -> list[str]:
+        return self._names
 
     def _networks(self) -> list[nn.Module]:
         """The user's modules, whose buffers an evaluation may change."""
@@ -132,9 +133,6 @@ class Operator(nn.Module):
     def _frozen(self) -> list[Tensor]:
         players: Any = self.players
         return [p for player in players for p in player._parameters_in_training() if not p.requires_grad]
-
-    def _buffers_kept(self) -> AbstractContextManager[None]:
-        return buffers_kept(self._networks())
 
     def _space(self) -> Product:
         slots = self._slots()
@@ -192,6 +190,9 @@ class Wrapper(Operator):
 
     def _slots(self) -> list[Slot]:
         return self.op._slots() + self._player_slots()
+
+    def _player_names(self) -> list[str]:
+        return self.op._player_names() + self._names
 
     def _networks(self) -> list[nn.Module]:
         return self.op._networks()

@@ -11,6 +11,7 @@ from .hybrid_extragradient import HybridExtragradient
 from .linearization import Linearization
 from .optimistic_adam import OptimisticAdam
 from .optimistic_gradient import OptimisticGradient
+from .optimistic_muon import OptimisticMuon
 from .projected_gradient import ProjectedGradient
 from .proximal_point import ProximalPoint
 from .regularized_extragradient import RegularizedExtragradient
@@ -28,6 +29,7 @@ __all__ = [
     "Linearization",
     "OptimisticAdam",
     "OptimisticGradient",
+    "OptimisticMuon",
     "ProjectedGradient",
     "ProximalPoint",
     "RegularizedExtragradient",

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .core.adam import AdamBase, split_by_prox
+from .core.adam import AdamBase
 from .core.evaluator import Evaluator
 from .core.group import Group
 from .core.options import AdamOptions, spelled_out
@@ -50,29 +50,7 @@ class OptimisticAdam(AdamBase):
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
         for piece in chain.from_iterable(group.pieces() for group in self._groups()):
-            for part, clamps, _ in split_by_prox(piece):
-                grads, directions = self._penalized(part, part.grads()), part.buffers(self.state, "direction")
-                self._shrink(part, part.lr)
-                if clamps:
-                    self._descend(part, grads, directions)
-                    part.clamp()
-                else:
-                    self._adam(part, part.params, grads, 0.0)
-                    self._prox_steps(part, part.lr, directions)
-
-    def _descend(self, group: Group, grads: list[Tensor], directions: list[Tensor]) -> None:
-        """x += lr (u- - 2 u), which leaves u in ``directions``."""
-        x, u = group.local(group.params), group.local(directions)
-        # Adding the two terms in turn needs no copy, but 16 bits could round one away and keep the other.
-        coarse = any(direction.element_size() < 4 for direction in u)
-        previous = [direction.clone() for direction in u] if coarse else []
-        if not coarse:
-            torch._foreach_add_(x, u, alpha=group.lr)
-        torch._foreach_zero_(u)
-        self._adam(group, directions, grads, -1.0)
-        if coarse:
-            torch._foreach_add_(previous, u, alpha=-2)
-        torch._foreach_add_(x, previous if coarse else u, alpha=group.lr if coarse else -2 * group.lr)
+            self._optimistic_step(piece, piece.lr)
 
     def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
         return super()._blanks(group, p) | {"direction": torch.zeros_like}

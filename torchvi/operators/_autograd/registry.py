@@ -27,14 +27,19 @@ class Role(NamedTuple):
     player: str
     block: Block
     operator: weakref.ref[Any]
+    bare: bool  # the player is this tensor itself, and not a module
 
+
+MULTIPLIERS = ("inequality_multipliers", "equality_multipliers")  # the names of a Lagrangian's own players
 
 _roles = WeakIdKeyDictionary()
 _unscaled: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
-def register(parameter: Tensor, player: str, block: Block, operator: Any) -> None:
-    _roles[parameter] = Role(player, block, weakref.ref(operator))
+def register(slot: Slot, operator: Any, bare: bool) -> None:
+    role = Role(slot.name, slot.block, weakref.ref(operator), bare)
+    for variable in slot.variables:
+        _roles[variable] = role
 
 
 def role_of(parameter: Tensor) -> Role | None:

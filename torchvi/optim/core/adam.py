@@ -78,6 +78,29 @@ class AdamBase(Optimizer):
             else:
                 self._prox_steps(part, rates)
 
+    def _optimistic_step(self, group: Group, lr: Rates) -> None:
+        """params = prox(params, lr (2 u - u-)), for u Adam's direction, which is kept for the next step."""
+        for part, clamps, pick in split_by_prox(group):
+            rates = pick(lr) if isinstance(lr, list) else lr
+            grads, directions = self._penalized(part, part.grads()), part.buffers(self.state, "direction")
+            self._shrink(part, rates)
+            if not clamps:
+                self._adam(part, part.params, grads, 0.0)
+                self._prox_steps(part, rates, directions)
+                continue
+            x, u = part.local(part.params), part.local(directions)
+            # Adding the two terms in turn needs no copy, but 16 bits could round one away and keep the other.
+            coarse = any(direction.element_size() < 4 for direction in u)
+            previous = [direction.clone() for direction in u] if coarse else []
+            if not coarse:
+                _add(x, u, rates, 1)
+            torch._foreach_zero_(u)
+            self._adam(part, directions, grads, -1.0)
+            if coarse:
+                torch._foreach_add_(previous, u, alpha=-2)
+            _add(x, previous if coarse else u, rates, 1 if coarse else -2)
+            part.clamp()
+
     def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
         """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
         options = group.options
@@ -118,12 +141,20 @@ class AdamBase(Optimizer):
         """The gradients plus coupled weight decay, at the point where they were evaluated."""
         decay = group.options["weight_decay"]
         coupled = decay and not group.options["decoupled_weight_decay"]
-        return group.plus(grads, group.params, group.sign * decay) if coupled else grads
+        if not coupled:
+            return grads
+        penalized = group.plus(grads, group.params, group.sign * decay)
+        return [new if decays else old for decays, new, old in zip(self._decaying(group), penalized, grads)]
 
     def _shrink(self, group: Group, lr: Rates) -> None:
         """Apply decoupled weight decay."""
         if (decay := group.options["weight_decay"]) and group.options["decoupled_weight_decay"]:
-            torch._foreach_mul_(group.local(group.params), [1 - rate * decay for rate in _each(group, lr)])
+            factors = [1 - rate * decay * decays for rate, decays in zip(_each(group, lr), self._decaying(group))]
+            torch._foreach_mul_(group.local(group.params), factors)
+
+    def _decaying(self, group: Group) -> list[bool]:
+        """Decay on a multiplier would turn its constraint into a penalty."""
+        return [not self._roster.is_multiplier(p) for p in group.params]
 
     def _prox_steps(self, group: Group, lr: Rates, previous: list[Tensor] | None = None) -> None:
         """Take the prox step, from fresh moments, for parameters whose domain is more than a clamp.
@@ -152,6 +183,14 @@ def _moments(group: Group) -> list[str]:
 
 def _no_steps(p: Tensor) -> Tensor:
     return torch.zeros((), dtype=torch.float32, device="cpu")
+
+
+def _add(targets: list[Tensor], terms: list[Tensor], lr: Rates, factor: float) -> None:
+    if isinstance(lr, list):
+        for target, term, rate in zip(targets, terms, lr):
+            target.add_(term, alpha=factor * rate)
+    else:
+        torch._foreach_add_(targets, terms, alpha=factor * lr)
 
 
 def _each(group: Group, lr: Rates) -> list[float]:

@@ -45,6 +45,10 @@ class Group:
     def size(self) -> int:
         return sum(map(Tensor.numel, self.params))
 
+    @cached_property
+    def numbers(self) -> dict[Tensor, int]:
+        return {p: i for i, p in enumerate(self.params)}
+
     def where(self, keep: Sequence[bool]) -> Group:
         if all(keep):
             return self

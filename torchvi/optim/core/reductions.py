@@ -35,6 +35,24 @@ def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
     return add_up(sums)
 
 
+def each(fn: Callable[..., Tensor], *lists: list[Tensor]) -> list[Tensor]:
+    """For each tensor, the sums over its entries of ``fn``, which maps flat vectors to ``(sums, entries)`` terms."""
+    first = lists[0][0]
+    small = [
+        i
+        for i, x in enumerate(lists[0])
+        if x.numel() <= _CHUNK // 16 and (x.dtype, x.device) == (first.dtype, first.device) and not process_groups(x)
+    ]
+    found = {}
+    if small:  # they share one call of fn
+        terms = fn(*(_join(tuple(tensors[i] for i in small)).to(wide(first.dtype)) for tensors in lists))
+        found = {i: part.sum(1) for i, part in zip(small, terms.split([lists[0][i].numel() for i in small], 1))}
+    return [
+        found[i] if i in found else total(lambda *parts: fn(*parts).sum(1), *([x] for x in tensors))
+        for i, tensors in enumerate(zip(*lists))
+    ]
+
+
 def add_up(terms: list[Tensor]) -> Tensor:
     """The sum of tensors that may be on different devices."""
     return sum((term.to(terms[0].device) for term in terms[1:]), terms[0])

@@ -13,7 +13,7 @@ from ..._inputs import number
 from ..._stacks import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
-from ...operators._autograd.registry import role_of
+from ...operators._autograd.registry import MULTIPLIERS, role_of
 from .group import Group
 
 
@@ -22,6 +22,7 @@ class Roster:
 
     left_behind: tuple[Any, int] = (None, 0)  # a weak reference to a gradient of the last step, and its version
     devices: set[torch.device] = set()
+    bare: frozenset[Tensor] = frozenset()
     _dtypes: list[Any] | None = None
     _firsts: list[Any] = []
 
@@ -62,6 +63,7 @@ class Roster:
             role = role_of(p)
             if role is not None and p not in self.inherited:
                 self.inherited[p], self.names[p] = role.block, role.player
+                self.bare |= {p} if role.bare else set()
                 self._cache.clear()
                 if (operator := role.operator()) is not None:
                     self.watch(operator)
@@ -117,6 +119,18 @@ class Roster:
     def name(self, index: int, options: dict[str, Any], p: Tensor) -> str:
         """The player that ``p`` belongs to: by its group's name, else by its operator's, else by the group's place."""
         return options.get("name") or self.names.get(p) or f"group_{index}"
+
+    def places(self, group: Group) -> list[tuple[int, int]]:
+        """The index of each parameter's group, and its own within that, which stand for it in a checkpoint."""
+        numbers = self._cache[group.index][1].numbers
+        return [(group.index, numbers[p]) for p in group.params]
+
+    def is_multiplier(self, p: Tensor) -> bool:
+        return self.names.get(p) in MULTIPLIERS
+
+    def is_bare(self, p: Tensor) -> bool:
+        """Whether an operator has ``p`` itself as a player, so that it is no part of a network."""
+        return p in self.bare
 
     def players(self, groups: list[Group]) -> dict[str, list[Group]]:
         """``groups``, sorted by player. A group that holds several of an operator's players is split."""

@@ -1,0 +1,144 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import torchvi as vi
+from tests.helpers import Curves, randn, run
+from tests.optim.methods import each
+from tests.optim.test_checkpoints import through_a_file
+from torchvi.optim import OptimisticMuon
+
+BOTH = ["AdaptiveExtraAdam", "OptimisticMuon"]
+
+
+def push(optimizer, grads):
+    """Each parameter's move in one step along ``grads``."""
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    before = [p.detach().clone() for p in params]
+    optimizer.step(lambda: [setattr(p, "grad", g.clone()) for p, g in zip(params, grads)])
+    return [x - p.detach() for x, p in zip(before, params)]
+
+
+@pytest.mark.parametrize("shape", [(6, 10), (10, 6), (6, 5, 2), (130, 130)])
+def test_two_steps_against_the_formula_by_singular_values(shape):
+    def direction(m):
+        left, values, right = torch.linalg.svd(m.flatten(1), full_matrices=False)
+        values = values / values.norm()
+        for _ in range(3):
+            values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
+        return 0.4 * max(m.flatten(1).shape) ** 0.5 * (left * values @ right).view(shape)
+
+    dtype = torch.float32 if shape[0] > 100 else torch.float64  # the large one may be multiplied in bfloat16
+    x, g, h = (torch.randn(shape, dtype=dtype) for _ in range(3))
+    rate, optimizer = 0.005 * x.square().mean().sqrt(), OptimisticMuon([x.requires_grad_()], maximize=True)
+    first, second = direction(g), direction(g / 2 + h)
+    for grad, expected in ((g, 2 * rate * first), (h, rate * torch.e**0.1 * (2 * second - first))):
+        miss = (push(optimizer, [-grad])[0] - expected).norm() / expected.norm()
+        assert miss < (1e-5 if dtype == torch.float64 else 0.1)
+
+
+class Zoo(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.words, self.attention = nn.Embedding(9000, 8, padding_idx=0), nn.MultiheadAttention(8, 2, batch_first=True)
+        self.grouped = nn.utils.parametrizations.weight_norm(nn.Conv1d(8, 8, 3, padding=1, groups=8))
+        self.up, self.norm, self.gain = nn.ConvTranspose1d(8, 4, 2, 2), nn.LayerNorm(32), nn.Parameter(torch.ones(()))
+        self.head = nn.Linear(32, 3)
+        nn.init.zeros_(self.head.weight)
+
+    def forward(self, tokens):
+        x = self.words(tokens)
+        x = self.up(self.grouped((x + self.attention(x, x, x)[0]).mT))
+        return self.gain * self.head(self.norm(x.flatten(1)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_any_module_learns_with_no_closure_in_three_copies(dtype):
+    model, tokens, labels = Zoo().to(dtype), torch.randint(1, 20, (64, 4)), torch.randint(3, (64,))
+    optimizer, start = OptimisticMuon(model.parameters()), copy.deepcopy(model)
+    for _ in range(80):
+        optimizer.zero_grad()
+        (loss := nn.functional.cross_entropy(model(tokens), labels)).backward()
+        optimizer.step()
+    assert loss < 0.1 and optimizer.stats["pretrained/group_0"] == 0
+    assert torch.equal(model.words.weight[20:], start.words.weight[20:])
+    for p in model.parameters():
+        assert sum(x.numel() for x in optimizer.state[p].values() if torch.is_tensor(x)) <= 3 * p.numel() + 1
+
+
+def test_a_matrix_in_a_box_reaches_the_true_solution():
+    target = 2 * randn(4, 5)
+    op = vi.Field(lambda x: x - target, torch.zeros_like(target), vi.Box(-1, 1))
+    torch.testing.assert_close(
+        run(OptimisticMuon(op, lr=0.2), op, 300), target.clamp(-1, 1).flatten(), atol=0.02, rtol=0
+    )
+
+
+@each(BOTH)
+@pytest.mark.parametrize(("start", "goal"), [(1e-6, 1.0), (1e-6, -1.0), (0.0, 200.0)])
+def test_a_tensor_that_is_no_layer_travels_as_far_as_it_needs(name, start, goal):
+    model = nn.Linear(8, 8)
+    model.gates = nn.Parameter(torch.full((20,), start))
+    goals = torch.cat([torch.tensor([goal]), torch.zeros(19)])
+    op = vi.Game(lambda model: (model.gates - goals).square().sum() + model(torch.ones(8)).square().sum(), [model])
+    if start:  # a player by itself, and shaped like a layer
+        op = vi.Field(lambda x: x - goal, torch.full((3, 3), start))
+    run(getattr(vi.optim, name)(op), op, 450)
+    assert (op.variables()[0][0, 0] if start else model.gates[0]).item() == pytest.approx(goal, rel=0.1)
+
+
+def trained_layer(inputs=32, outputs=32):
+    """A random layer with one strong direction added, as training leaves."""
+    layer = nn.Linear(inputs, outputs)
+    layer.weight.data += 0.05 * torch.randn(outputs, 1) * torch.randn(inputs)
+    return layer
+
+
+@each(BOTH)
+def test_trained_layers_get_short_steps_and_new_ones_do_not(name):
+    uneven, adapter = nn.Linear(32, 32), [nn.Linear(32, 4, bias=False), nn.Linear(4, 32, bias=False)]
+    uneven.weight.data = nn.init.orthogonal_(uneven.weight.data) * torch.linspace(0.3, 1, 32)[:, None].square()
+    nn.init.zeros_(adapter[1].weight)
+    body = [trained_layer(), nn.Linear(32, 32), nn.LayerNorm(32), trained_layer(), uneven]
+    model = nn.ModuleList([*body[:4], *adapter, uneven, nn.Linear(32, 32), nn.Linear(32, 3)])
+    old, grads = set(nn.ModuleList(body).parameters()), [torch.randn_like(p) for p in model.parameters()]
+    guessing, told = (getattr(vi.optim, name)(copy.deepcopy(model), pretrained=said) for said in (None, False))
+    vi.Monitor(curves := Curves()).attach(guessing)
+    for optimizer in (guessing, told):
+        push(optimizer, grads)
+    resumed = getattr(vi.optim, name)(copy.deepcopy(model).apply(lambda m: getattr(m, "reset_parameters", int)()))
+    resumed.load_state_dict(through_a_file(guessing.state_dict()))
+    share = sum(p.numel() for p in old) / sum(p.numel() for p in model.parameters())
+    assert curves["step/pretrained/group_0"] == resumed.stats["pretrained/group_0"] == pytest.approx(share)
+    assert told.stats["pretrained/group_0"] == 0
+    for step in range(50):  # changing signs keep any vector from travelling
+        moves = [push(optimizer, [(-1) ** step * g for g in grads]) for optimizer in (guessing, told)]
+    for p, short, full in zip(model.parameters(), *moves):
+        expected = {"OptimisticMuon": 0.2, "AdaptiveExtraAdam": 0.05}[name] if p in old else 1
+        assert short.norm() / full.norm() == pytest.approx(expected, rel=0.05)
+
+
+def test_fresh_weights_of_every_kind_are_not_taken_for_trained():
+    weights = [torch.empty(shape) for shape in [(64, 64), (3, 500), (500, 3), (16, 8, 3, 3)] for _ in range(6)]
+    fills = [
+        nn.init.normal_,
+        nn.init.uniform_,
+        nn.init.orthogonal_,
+        nn.init.ones_,
+        nn.init.zeros_,
+        nn.init.trunc_normal_,
+    ]
+    optimizer = OptimisticMuon([fills[i % 6](w).requires_grad_() for i, w in enumerate(weights)])
+    push(optimizer, [torch.ones_like(w) for w in weights])
+    assert optimizer.stats["pretrained/group_0"] == 0
+    with pytest.raises(TypeError, match="pretrained is 'yes'"):
+        OptimisticMuon(nn.Linear(2, 2), pretrained="yes")
+
+
+def test_a_non_finite_gradient_moves_nothing():
+    x = torch.ones(3, 3, requires_grad=True)
+    with pytest.raises(vi.NonFiniteError):
+        push(optimizer := OptimisticMuon([x]), [torch.full((3, 3), torch.nan)])
+    assert (x == 1).all() and push(optimizer, [torch.eye(3)])[0].trace() > 0
