@@ -5,6 +5,7 @@ from __future__ import annotations
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -56,13 +57,45 @@ def _accelerator() -> list[torch.device]:
     return []
 
 
+_journal: ContextVar[list[tuple[Tensor, Tensor | None, Tensor]] | None] = ContextVar("torchvi_journal", default=None)
+
+
+@contextmanager
+def journal() -> Iterator[None]:
+    """Within this block ``Buffers`` also undoes what was done through ``overwrite``, in any module."""
+    token = _journal.set([]) if _journal.get() is None else None
+    try:
+        yield
+    finally:
+        if token is not None:
+            _journal.reset(token)
+
+
+def overwrite(buffer: Tensor, rows: Tensor | None, values: Tensor) -> None:
+    """Write to ``rows`` of ``buffer``, or to all of it, in a way that can be undone without a copy of the rest."""
+    if not torch.compiler.is_compiling() and (entries := _journal.get()) is not None:
+        entries.append((buffer, rows, buffer.clone() if rows is None else buffer[rows]))
+    if rows is None:
+        buffer.copy_(values)
+    else:
+        buffer.index_copy_(0, rows, values)
+
+
 class Buffers:
-    """The buffers of ``modules`` as they are now, or with the ``values`` that a checkpoint held for them."""
+    """The buffers of ``modules`` as they are now, or with the ``values`` that a checkpoint held for them.
+
+    Inside a ``journal``, a module whose ``_journaled`` is true is not copied: it writes only through ``overwrite``.
+    """
+
+    _entries: list[Any] | None = None
 
     def __init__(self, modules: Iterable[nn.Module], values: list[Tensor] | None = None) -> None:
         self._places: list[tuple[nn.Module, str, Tensor]] = []
+        self._entries = _journal.get()
+        self._mark = len(self._entries or ())
         for root in modules:
-            owners = (module for module in root.modules() if module._buffers)
+            owners = [module for module in root.modules() if module._buffers]
+            owners = owners if self._entries is None else [m for m in owners if not vars(m).get("_journaled")]
             self._places += [
                 (module, name, buffer)
                 for module in owners
@@ -74,6 +107,10 @@ class Buffers:
 
     def restore(self) -> None:
         """Put the buffers back. One that was resized since is a cache, and is left as it is."""
+        if self._entries is not None:  # undoing is recorded too, so that a later state can be restored after this one
+            for entry in reversed(self._entries[self._mark :]):
+                overwrite(*entry)
+            self._mark = len(self._entries)
         for (module, name, buffer), value in zip(self._places, self.values):
             current = module._buffers.get(name)
             if current is None or not (current.shape == buffer.shape == value.shape and current.dtype == buffer.dtype):
@@ -95,11 +132,12 @@ def _may_have_changed(buffer: Tensor, value: Tensor) -> bool:
 @contextmanager
 def buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
     """Evaluate without advancing BatchNorm statistics and their like."""
-    saved = Buffers(modules)
-    try:
-        yield
-    finally:
-        saved.restore()
+    with journal():
+        saved = Buffers(modules)
+        try:
+            yield
+        finally:
+            saved.restore()
 
 
 class Moment:

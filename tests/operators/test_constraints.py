@@ -1,9 +1,10 @@
 import problems
 import pytest
 import torch
+from torch import nn
 
 import torchvi as vi
-from tests.helpers import tensor
+from tests.helpers import Curves, run, tensor
 
 
 def towards(*target):
@@ -75,3 +76,56 @@ def test_a_players_constraint_moves_that_player_alone(wrapper, options):
     assert [x.item() for x in vi.solve(op).x[:2]] == pytest.approx([-2, 2], abs=1e-4)
     with pytest.raises(ValueError, match="no player"):
         wrapper(game, {"c": lambda a, b: a})
+
+
+def bias_limited(unit, **options):
+    """The least of unit (b - 1)^2 subject to b <= 0 is at 0, with the multiplier 2 unit."""
+    game = vi.Game(lambda model: unit * (model.bias - 1).square().sum(), [nn.Linear(4, 1)])
+    return vi.Lagrangian(game, lambda model: model.bias, **options)
+
+
+@pytest.mark.parametrize("method", [vi.optim.AdaptiveExtraAdam, vi.optim.OptimisticMuon])
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_multipliers_reach_the_units_of_the_loss(method, unit):
+    optimizer = method(op := bias_limited(unit))
+    for step in range(700):
+        for group in optimizer.param_groups:
+            group["lr"] = min(1, (700 - step) / 200)
+        optimizer.step(op.closure())
+    slack = 3 if method is vi.optim.OptimisticMuon else 1  # one evaluation a step damps the oscillation less
+    assert abs(op.variables()[1].item()) < 0.02 * slack
+    assert op.multipliers.item() == pytest.approx(2 * unit, rel=0.1 * slack)
+
+
+@pytest.mark.parametrize("decoupled", [False, True])
+@pytest.mark.parametrize("method", [vi.optim.ExtraAdam, vi.optim.OptimisticAdam])
+def test_weight_decay_spares_the_multipliers(method, decoupled):
+    op = bias_limited(1)
+    run(method(op.parameters(), 0.05, (0, 0.99), weight_decay=0.2, decoupled_weight_decay=decoupled), op, 400)
+    assert abs(op.variables()[1].item()) < 0.01
+
+
+@pytest.mark.parametrize("wrapper", [vi.Lagrangian, vi.Penalized])
+def test_constraints_get_the_batch_if_they_ask_and_leave_buffers_alone(wrapper):
+    model, x, seen = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 3)), torch.randn(8, 2), []
+    limits = [
+        lambda model, rows: seen.append(len(rows)) or model(rows).mean(0),
+        lambda model, *batch: model(*batch).mean(),
+        lambda model, limit=7: seen.append(limit) or model(x).mean() - limit,
+    ]
+    op = wrapper(vi.Game(lambda model, rows: model(rows).square().mean(), [model]), limits)
+    vi.Monitor(curves := Curves()).attach(optimizer := vi.optim.AdaptiveExtraAdam(op))
+    optimizer.step(op.closure(x))
+    assert set(seen) == {7, 8} and model[0].num_batches_tracked == 1
+    assert "violation/inequalities" in curves and ("multiplier/inequalities" in curves) == (wrapper is vi.Lagrangian)
+    (resumed := wrapper(op.op, limits)).load_state_dict(op.state_dict())
+    assert wrapper is vi.Penalized or resumed.multipliers.shape == (5,)
+    with pytest.raises(TypeError, match=r"inequalities\[0\] cannot take"):
+        wrapper(op.op, lambda model, rows, labels: rows)(x)
+
+
+def test_a_constraint_that_changes_size_is_named():
+    op = vi.Lagrangian(vi.Field(lambda x, rows: x, [1.0]), lambda x, rows: x * rows)
+    op(torch.ones(4))
+    with pytest.raises(ValueError, match="inequalities returned 3 values.*index"):
+        op(torch.ones(3))

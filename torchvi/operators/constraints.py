@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from numbers import Integral
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._inputs import function, number
+from .._inputs import function, number, wide
+from .._replay import buffers_kept
 from ..domains import NonNegative
 from ._autograd.call import current_call
+from ._autograd.functions import call_with, takes_more
 from ._autograd.gradients import Loss, detached, gradients
 from ._autograd.processes import average_beside_wrappers
+from ._autograd.registry import MULTIPLIERS
 from .base import Operator, Wrapper
 from .player import Player
 
@@ -27,6 +31,9 @@ class Constrained(Wrapper):
 
     _owners: Mapping[str, list[int]] = {}  # for a kind that was given by player: each function's player
 
+    _batched: Mapping[str, list[bool]] = {}  # for each function: whether it takes the minibatch too
+    _latest: Mapping[str, Tensor] = {}  # each kind's values at the last evaluation
+
     def __init__(self, op: Operator, inequalities: Constraints, equalities: Constraints) -> None:
         super().__init__(op)
         self._functions: dict[str, list[Callable[..., Tensor]]] = {}
@@ -39,6 +46,8 @@ class Constrained(Wrapper):
             self._functions[kind] = [function(f"{kind}[{i}]", fn) for i, fn in enumerate(listed)]
         if not any(self._functions.values()):
             raise ValueError("inequalities and equalities are both empty. Pass a constraint, or use op as it is.")
+        players = len(op._slots())
+        self._batched = {kind: [takes_more(fn, players) for fn in fns] for kind, fns in self._functions.items()}
 
     def _player_index(self, kind: str, key: Any) -> int:
         names = [slot.name for slot in self.op._slots()]
@@ -48,12 +57,26 @@ class Constrained(Wrapper):
             return int(key) % len(names)
         raise ValueError(f"{kind} has the key {key!r}, which is no player. Use one of {names}, or an index into them.")
 
-    def _constraints(self) -> dict[str, list[Tensor]]:
+    def _constraints(self, *batch: Any) -> dict[str, list[Tensor]]:
         """For each kind, each function's values as a vector. Gradients must be enabled."""
-        players, found = [slot.value for slot in self.op._slots()], {}
-        for kind, functions in self._functions.items():
-            found[kind] = [_values(f"{kind}[{i}]", fn(*players)) for i, fn in enumerate(functions)]
+        players, found = [slot.value for slot in self.op._slots()], dict[str, list[Tensor]]()
+        listed = [fn for functions in self._functions.values() for fn in functions]
+        with buffers_kept([*self._networks(), *(fn for fn in listed if isinstance(fn, nn.Module))]):
+            for kind, functions in self._functions.items():
+                found[kind] = []
+                for i, (fn, batched) in enumerate(zip(functions, self._batched.get(kind, repeat(False)))):
+                    result = call_with(f"{kind}[{i}]", fn, players, batch) if batched else fn(*players)
+                    found[kind].append(_values(f"{kind}[{i}]", result))
+        self._latest = {kind: _joined([part.detach() for part in parts]) for kind, parts in found.items() if parts}
         return found
+
+    def _report(self) -> list[tuple[str, Tensor, Tensor | None]]:
+        multipliers = self._multipliers_by_kind()
+        values = {kind: values for kind, values in self._latest.items() if len(values)}
+        return [(kind, x.abs() if kind == "equalities" else x, multipliers.get(kind)) for kind, x in values.items()]
+
+    def _multipliers_by_kind(self) -> dict[str, Tensor]:
+        return {_KINDS[MULTIPLIERS.index(slot.name)]: slot.value for slot in self._player_slots()}
 
     def _violations(self) -> Tensor:
         return torch.cat([_violation(kind, value) for kind, values in self._constraints().items() for value in values])
@@ -112,6 +135,7 @@ class Penalized(Constrained):
         op: the operator, whose variables this one shares.
         inequalities: a function of all the players that returns values to be kept at or below 0, or a list of such
             functions. These bind all players together. A dict by player name or index gives each player its own.
+            A function that needs more arguments than the players is given the minibatch too.
         equalities: the same, for values to be kept at 0.
         weight: multiplies the penalty.
         power: its exponent, at least 1.
@@ -131,7 +155,7 @@ class Penalized(Constrained):
         self._register()
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
-        return self._penalize(self._inner_field(*batch))[1]
+        return self._penalize(self._inner_field(*batch), batch)[1]
 
     def get_extra_state(self) -> dict[str, float]:
         return {"weight": float(self.weight)}
@@ -141,14 +165,14 @@ class Penalized(Constrained):
 
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
         value, field = self.op._from_anchor(anchor, *batch)
-        penalty, field = self._penalize(field)
+        penalty, field = self._penalize(field, batch)
         return value + penalty, field
 
-    def _penalize(self, field: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def _penalize(self, field: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
         with torch.enable_grad():
             terms = {
                 kind: [self.weight * _violation(kind, value).pow(self.power).sum() for value in values]
-                for kind, values in self._constraints().items()
+                for kind, values in self._constraints(*batch).items()
             }
             penalty = torch.stack([term for scalars in terms.values() for term in scalars]).sum()
             return penalty.detach(), self._plus_gradient(field, terms)
@@ -161,10 +185,14 @@ class Lagrangian(Constrained):
     equalities, each in the order given. Under shared constraints that are convex, and equalities that are affine, a
     monotone problem stays monotone. Under constraints by player it need not, and may have many equilibria.
 
+    If a constraint takes the minibatch, the number of multipliers is found at the first evaluation. To train a network
+    under constraints, ``Constraint`` is cheaper: it shares the loss's forward pass.
+
     Args:
         op: the operator, whose variables this one shares.
         inequalities: a function of all the players that returns values to be kept at or below 0, or a list of such
             functions. These bind all players together. A dict by player name or index gives each player its own.
+            A function that needs more arguments than the players is given the minibatch too.
         equalities: the same, for values to be kept at 0.
 
     Example:
@@ -174,18 +202,49 @@ class Lagrangian(Constrained):
         ([1.0, 1.0], 2.0)
     """
 
+    _sized = True  # whether the number of multipliers is known
+
     def __init__(self, op: Operator, inequalities: Constraints = None, equalities: Constraints = None) -> None:
         super().__init__(op, inequalities, equalities)
-        self._linear, dtype = True, op._variables()[0].dtype
+        self._linear, like = True, op._variables()[0]
+        self._sized = not any(map(any, self._batched.values()))
         with torch.inference_mode(False), torch.enable_grad():
-            values = [_joined(parts) for parts in self._constraints().values()]
-        for name, value, domain in zip(("inequality", "equality"), values, (NonNegative(), None)):
+            try:
+                values = [_joined(parts) for parts in self._constraints().values()]
+            except Exception:
+                if self._sized:
+                    raise
+                values = [
+                    torch.zeros(len(own), dtype=wide(like.dtype), device=like.device)
+                    for own in self._functions.values()
+                ]
+        for name, value, domain in zip(MULTIPLIERS, values, (NonNegative(), None)):
             if value.numel():
-                self._names.append(f"{name}_multipliers")
+                self._names.append(name)
                 self.players.append(
-                    Player(torch.zeros_like(value, dtype=torch.promote_types(value.dtype, dtype)), domain)
+                    Player(torch.zeros_like(value, dtype=torch.promote_types(value.dtype, like.dtype)), domain)
                 )
         self._register()
+
+    def _fit(self, sizes: dict[str, int]) -> None:
+        """Give the multipliers these ``sizes``, by kind, if they have none yet, and otherwise check that they agree."""
+        held = self._multipliers_by_kind()
+        for kind, size in sizes.items():
+            if size != (expected := len(held.get(kind, ()))):
+                if self._sized or not size:
+                    raise ValueError(
+                        f"{kind} returned {size} values, but there are {expected} multipliers for them. Return as many "
+                        "each time, such as a mean over the batch. For one constraint a sample, use torchvi.Constraint "
+                        "with index."
+                    )
+                held[kind].data = held[kind].new_zeros(size)
+        self._sized = True
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for i, slot in enumerate(self._player_slots()) if not self._sized else ():
+            if (saved := state.get(f"{prefix}players.{i}.value")) is not None and saved.shape != slot.value.shape:
+                slot.value.data = slot.value.new_zeros(saved.shape)
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
 
     @property
     def multipliers(self) -> Tensor:
@@ -195,7 +254,9 @@ class Lagrangian(Constrained):
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         field = self._inner_field(*batch)
         with torch.enable_grad():
-            found = {kind: parts for kind, parts in self._constraints().items() if any(map(len, parts))}
+            found = self._constraints(*batch)
+            self._fit({kind: sum(map(len, parts)) for kind, parts in found.items()})
+            found = {kind: parts for kind, parts in found.items() if any(map(len, parts))}
             terms = {}
             for slot, (kind, parts) in zip(self._player_slots(), found.items()):
                 weights = slot.value.split([len(part) for part in parts]) if len(parts) > 1 else [slot.value]

@@ -27,6 +27,32 @@ def warn_of_order(label: str, fn: Callable[..., Any], names: Sequence[str]) -> N
         )
 
 
+def takes_more(fn: Callable[..., Any], count: int) -> bool:
+    """Whether ``fn`` names ``count`` arguments and then asks for others. One with a default is not asked for."""
+    try:
+        parameters = list(inspect.signature(getattr(fn, "forward", fn)).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    if len(parameters) <= count or (following := parameters[count]).default is not following.empty:
+        return False
+    return following.kind in (following.POSITIONAL_ONLY, following.POSITIONAL_OR_KEYWORD, following.VAR_POSITIONAL)
+
+
+def call_with(label: str, fn: Callable[..., Any], players: Sequence[Any], batch: Sequence[Any]) -> Any:
+    """``fn(*players, *batch)``, with a clear error if it takes another number of arguments."""
+    try:
+        return fn(*players, *batch)
+    except TypeError:
+        try:
+            inspect.signature(getattr(fn, "forward", fn)).bind(*players, *batch)
+        except TypeError as mismatch:
+            raise TypeError(
+                f"{label} cannot take {len(players)} player(s) and a batch of {len(batch)} ({mismatch}). Give it the "
+                "players alone, or the players and all that op.closure(...) is given."
+            ) from None
+        raise
+
+
 def call_field(fn: Callable[..., Any], x: Tensor, batch: Sequence[Any], in_numpy: bool) -> tuple[Any, bool]:
     """``fn(x, *batch)`` as tensors, and whether ``fn`` turned out to need ``x`` as a NumPy array."""
     if not in_numpy:

@@ -8,13 +8,14 @@ forward pass of its own, with the same random draws, exactly as in a hand-writte
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from ..._replay import Moment
+from ..._replay import Moment, journal
 from ..._stacks import backward, has_static_graph, is_distributed, is_sharded, scale_of
 from .call import current_call
 from .processes import average_beside_wrappers, networks_of, variables_of
@@ -84,7 +85,7 @@ def gradients(
     gradient is zero, and a loss that depends on none of its other variables is an error.
     """
     call = current_call()
-    with torch.enable_grad():
+    with torch.enable_grad(), nullcontext() if networks is None or call.plain else journal():
         if call.differentiable:
             losses = forward()
             return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]

@@ -23,7 +23,7 @@ class Tangents(Constrained):
 
     def planes(self, space: Product) -> tuple[Tensor, Tensor, int]:
         """At the current point: the normals over ``space``, their limits, and how many of the last are equalities."""
-        with torch.enable_grad(), self._buffers_kept():
+        with torch.enable_grad():
             values = {kind: [value for part in parts for value in part] for kind, parts in self._constraints().items()}
             listed = values["inequalities"] + values["equalities"]
             gradients = [

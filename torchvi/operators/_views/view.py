@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._replay import buffers_kept
 from ...domains.block import Block
@@ -15,7 +15,7 @@ from ...domains.product import Product
 from .._autograd.call import Call
 from .._autograd.registry import Slot
 from ..base import Operator, require_operator, visiting
-from ..constraints import Lagrangian
+from ..constraints import Constrained, Lagrangian
 from ..fields import Field
 from ..finite.base import FiniteGame
 from ..inexact import is_noisy, without_noise
@@ -116,3 +116,16 @@ class Violation:
             value = self._op._violations().square().sum()
             grads = torch.autograd.grad(value, self.space.variables, materialize_grads=True)
         return float(value.detach()), self.space.flatten(grads)
+
+
+def latest_constraints(op: Operator) -> Iterator[tuple[str, Tensor, Tensor | None]]:
+    """For each kind of constraint in ``op``: its name, its violations at the last evaluation, and any multipliers."""
+    for module in op.modules():
+        if isinstance(module, Constrained):
+            yield from module._report()
+
+
+def named_networks(op: Operator) -> list[tuple[str, nn.Module]]:
+    """The players that are modules, and then the operator's other modules, which have no name."""
+    players = [(slot.name, slot.value) for slot in op._slots() if isinstance(slot.value, nn.Module)]
+    return players + [("", network) for network in op._networks()]
