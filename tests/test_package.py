@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_stacks", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
+LAYERS = ["_stacks", "domains", "operators", "constraint", "criteria", "optim", "_curves", "monitor", "solvers"]
 SOLVER_LAYERS = ["linalg", "driver", "general", "selection", "games", "implicit"]
 
 

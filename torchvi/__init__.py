@@ -2,6 +2,7 @@
 
 from . import _moved, criteria, optim  # noqa: F401
 from ._errors import ConvergenceWarning, LineSearchError, NonFiniteError
+from .constraint import Constraint
 from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, SecondOrderCone, Simplex
 from .monitor import Monitor
 from .operators import (
@@ -33,6 +34,7 @@ __all__ = [
     "BiasNoise",
     "BoundedNoise",
     "Box",
+    "Constraint",
     "ConvergenceWarning",
     "Domain",
     "Equilibrium",

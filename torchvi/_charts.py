@@ -29,8 +29,11 @@ _DESCRIPTIONS = {  # by the start of the tag; the first that fits is taken
     "error/custom": "The measure that was given to attach().",
     "error/": "The error. A gap bounds what the players could gain by deviating.",
     "field_norm/": "The size of this player's gradient. It need not vanish on a boundary.",
+    "violation/": "By how much the constraint is missed; of a vector, the worst. It should settle at 0 or below.",
+    "multiplier/": "The constraint's price in units of the loss; of a vector, the largest. It is 0 while slack.",
     "loss/": "This player's loss. In a game it settles, but need not fall.",
     "step/ratio/": "How much the look-ahead changes this player's gradient: 1 to 2 is healthy.",
+    "step/pretrained/": "The share of this player's weights that are taken as pretrained, and get short steps.",
     "step/lipschitz": "The field's slope, as the line search found it. The step is its inverse.",
     "step/lr/": "This group's learning rate, or its multiplier.",
     "step/barrier": "The interior-point method's distance from complementarity, which falls to 0.",
@@ -49,6 +52,8 @@ _OVERVIEW = {
     _STEP: "step/(size|lipschitz)",
     _RATE: "step/lr/.*",
     "Field by player: gradient size": "field_norm/.*",
+    "Violation by constraint: should settle at 0 or below": "violation/.*",
+    "Multiplier by constraint": "multiplier/.*",
     "Ratio by player: 1 to 2 is healthy": "step/ratio/.*",
 }
 

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ._charts import STAT_TAGS, add_described_scalar, overview
-from ._inputs import count, function, wide
-from ._stacks import is_rank_zero, unwrapped, whole
+from ._curves import constraint_values, field_values, loss_values
+from ._inputs import count, function
+from ._stacks import carried_scale, is_rank_zero, unwrapped
 from .optim.core.base import Optimizer
+from .optim.core.view import OptimizerView
 
 
 class Monitor:
@@ -45,19 +44,24 @@ class Monitor:
         self._writer: Any = None if self._owns_writer else log_dir_or_writer
         self._handles: list[Any] = []
 
-    def attach(self, optimizer: Any, error: Callable[[], float] | None = None) -> Monitor:
+    def attach(
+        self, optimizer: Any, error: Callable[[], float] | None = None, *, model: torch.nn.Module | None = None
+    ) -> Monitor:
         """Record ``optimizer``'s steps until the monitor closes, and return the monitor.
 
         The error curve is the natural residual of the field that the step starts from. ``error`` adds a measure of
-        your own, which is called after each recorded step.
+        your own, which is called after each recorded step. The constraints in ``model`` are charted too. One of
+        torchvi's optimizers already knows the modules that it was built on.
         """
         optimizer = unwrapped(optimizer)
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"optimizer is a {type(optimizer).__name__}. Pass a torch or torchvi optimizer.")
-        watcher = _Watcher(self, optimizer, error and function("error", error))
+        if not isinstance(model, torch.nn.Module | None):
+            raise TypeError(f"model is a {type(model).__name__}. Pass the module that holds the constraints.")
+        watcher = _Watcher(self, optimizer, error and function("error", error), model)
         self._handles.append(optimizer.register_step_post_hook(watcher.after))
-        if isinstance(optimizer, Optimizer):
-            self._handles.append(optimizer._observe(watcher.observe))
+        if watcher.view is not None:
+            self._handles.append(watcher.view.observe(watcher.observe))
         else:
             self._handles.append(optimizer.register_step_pre_hook(watcher.before))
         return self
@@ -111,7 +115,7 @@ class Monitor:
 def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
     """Write ``values`` by tag, and those of a method's ``stats`` that have a chart."""
     values = values | {STAT_TAGS[name]: value for name, value in stats.items() if name in STAT_TAGS}
-    values |= {f"step/{name}": value for name, value in stats.items() if name.startswith("ratio/")}
+    values |= {f"step/{name}": value for name, value in stats.items() if name.startswith(("ratio/", "pretrained/"))}
     for tag, value in values.items():
         monitor.log(tag, value, step)
         if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
@@ -120,39 +124,27 @@ def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping
         monitor._lay_out()
 
 
-def loss_values(result: Any) -> dict[str, float]:
-    """The curves for an operator's losses by name, or for whatever a closure returned."""
-    if isinstance(result, Tensor | numbers.Real):
-        result = {"closure": result} if torch.as_tensor(result).numel() == 1 else {}
-    elif isinstance(result, list | tuple):
-        result = dict(enumerate(result))
-    return {
-        f"loss/{name}": float(torch.as_tensor(loss).detach())
-        for name, loss in (result.items() if isinstance(result, Mapping) else ())
-        if isinstance(loss, numbers.Real) or (isinstance(loss, Tensor) and loss.numel() == 1)
-    }
-
-
 class _Watcher:
     """The step hooks of one attached optimizer."""
 
-    def __init__(self, monitor: Monitor, optimizer: Any, error: Callable[[], float] | None) -> None:
+    def __init__(self, monitor: Monitor, optimizer: Any, error: Callable[[], float] | None, model: Any) -> None:
         self.monitor, self.optimizer, self.error = monitor, optimizer, error
-        self.steps = 0
+        self.view = OptimizerView(optimizer) if isinstance(optimizer, Optimizer) else None
+        self.steps, self.models = 0, [] if model is None else [model]
         self.values: dict[str, float] | None = None
 
-    def observe(self, result: Any) -> None:
+    def observe(self, result: Any, operator: Any) -> None:
         """Read the unscaled field at the start of a step of one of torchvi's optimizers."""
-        self.steps = self.optimizer.stats["steps"] + 1
-        self.values = None if self.steps % self.monitor.every else self._field_values(1.0) | loss_values(result)
+        self.steps, self.values = self.optimizer.stats["steps"] + 1, None
+        if self.view is not None and self.steps % self.monitor.every == 0:
+            models = [*self.models, *([] if operator is None else [operator]), *self.view.modules()]
+            self.values = field_values(self.view.members()) | loss_values(result) | constraint_values(models)
 
     def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The same for one of torch's, which has no such hook."""
         self.steps, self.values = self.steps + 1, None
-        # A fused optimizer is called with scaled gradients, and even after an overflow.
-        if self.steps % self.monitor.every or getattr(optimizer, "found_inf", False):
+        if self.steps % self.monitor.every or (scale := carried_scale(optimizer)) is None:
             return None
-        scale = float(getattr(optimizer, "grad_scale", None) or 1.0)
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
             self.values = self._field_values(scale)
@@ -179,21 +171,9 @@ class _Watcher:
         self.values = None
 
     def _field_values(self, scale: float) -> dict[str, float]:
-        """The field's norm by player and the natural residual, from ``.grad``."""
-        optimizer = self.optimizer
-        squares: dict[str, float] = defaultdict(float)
-        residual = 0.0
-        roster = optimizer._roster if isinstance(optimizer, Optimizer) else None
-        for index, options in enumerate(optimizer.param_groups):
-            blocks = None if roster is None else roster.group(index, options).blocks
-            for i, p in enumerate(options["params"]):
-                if p.grad is None or p.grad.is_sparse:
-                    continue
-                g = whole(p.grad.detach()).to(wide(p.dtype)) * ((-1 if options.get("maximize") else 1) / scale)
-                name = roster.name(index, options, p) if roster else options.get("name", f"group_{index}")
-                squares[name] += float(g.square().sum())
-                if blocks is not None:
-                    g = blocks[i].residual(whole(p.detach()).to(g.dtype), g)
-                residual += float(g.square().sum())
-        norms = {f"field_norm/{name}": math.sqrt(square) for name, square in squares.items()}
-        return norms | {"error/residual": math.sqrt(residual)}
+        """For one of torch's optimizers, whose gradients carry ``scale``."""
+        return constraint_values(self.models) | field_values(
+            (p, options.get("name", f"group_{index}"), (-1 if options.get("maximize") else 1) / scale, None)
+            for index, options in enumerate(self.optimizer.param_groups)
+            for p in options["params"]
+        )

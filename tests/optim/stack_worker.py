@@ -105,12 +105,45 @@ def micro_batches():
         assert kind is not stacks.Ddp or all_reduce.call_count + len(exchanges) == 1
 
 
+def constraints():
+    """Each process sees half of each batch, and they hold what one process would that saw it all."""
+    for index in (None, torch.tensor([0, 2, 2, 1, 0])):
+        together, alone = vi.Constraint(3), vi.Constraint(3, process_group=False)
+        for step in range(4):
+            own = slice(*[(0, 2), (2, 5)][dist.get_rank()])
+            if index is None:
+                together(stacks.share(step).mean(), stacks.share(step).mean(0))
+                alone(batch(step).mean(), batch(step).mean(0))
+            else:
+                together(stacks.share(step).mean(), batch(step)[own, 0], index=index[own])
+                alone(batch(step).mean(), batch(step)[:5, 0], index=index)
+        torch.testing.assert_close(together.state_dict(), alone.state_dict())
+        assert together.multiplier.any()
+
+    class Limited(nn.Sequential):
+        def forward(self, x):
+            outputs = self[0](x)
+            return self[1](outputs.square().mean(), 1 - outputs.mean())
+
+    def trained(kind, **options):
+        run = kind("plain")
+        model = run.wrap(Limited(stacks.networks()[1], limit := vi.Constraint(**options)))
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        for step in range(5):
+            optimizer.zero_grad(), model(run.data(step)).backward(), optimizer.step()
+        return limit.multiplier
+
+    for kind in (stacks.Ddp, stacks.Fsdp):
+        torch.testing.assert_close(trained(kind), trained(stacks.Run, process_group=False), rtol=1e-3, atol=0)
+
+
 if __name__ == "__main__":
     rank, folder = sys.argv[1], Path(sys.argv[2])
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     os.environ.update(RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", ACCELERATE_USE_CPU="1")
     dist.init_process_group("gloo", f"file://{folder}/store", datetime.timedelta(seconds=30), 2, int(rank))
-    enclosing_wrappers(), micro_batches(), checkpoints(folder), partitioned_state(), multipliers(), the_matrix(folder)
+    enclosing_wrappers(), micro_batches(), constraints()
+    checkpoints(folder), partitioned_state(), multipliers(), the_matrix(folder)
     dist.barrier()
     os._exit(0)  # gloo can abort while the interpreter shuts down

@@ -17,8 +17,8 @@ from .ddp import check_replicas, has_static_graph, note_wrapper, unsynchronised
 from .fabric import backward
 from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
 from .lightning import withheld_closure
-from .processes import average, is_distributed, is_rank_zero
-from .scalers import HandlesScale, NoticesUnscaling, Unscaler, calling_scaler, scale_of
+from .processes import average, gather_rows, is_distributed, is_rank_zero, known_mean
+from .scalers import HandlesScale, NoticesUnscaling, Unscaler, calling_scaler, carried_scale, scale_of
 from .wrappers import WritesThrough, unwrapped
 from .zero import refuse_partition
 
@@ -31,11 +31,14 @@ __all__ = [
     "average",
     "backward",
     "calling_scaler",
+    "carried_scale",
     "check_replicas",
+    "gather_rows",
     "has_static_graph",
     "is_distributed",
     "is_rank_zero",
     "is_sharded",
+    "known_mean",
     "local",
     "note_wrapper",
     "process_groups",

@@ -25,6 +25,11 @@ def scale_of(scaler: Any, like: Tensor) -> Tensor:
     return scaler.scale(torch.ones((), dtype=torch.float32, device=like.device))
 
 
+def carried_scale(optimizer: Any) -> float | None:
+    """The scale in the gradients with which a fused optimizer of torch's is called, or ``None`` after an overflow."""
+    return None if getattr(optimizer, "found_inf", False) else float(getattr(optimizer, "grad_scale", None) or 1.0)
+
+
 class HandlesScale:
     """An optimizer's side of the protocol."""
 

@@ -19,8 +19,8 @@ from .reductions import all_finite
 from .roster import Roster
 
 Closure = Callable[[], Any]
-Observer = Callable[[Any], None]
-"""Called with the losses or the closure's result, while ``.grad`` holds the field at the start of the step."""
+Observer = Callable[[Any, Any], None]
+"""Called with the losses or the closure's result, and any operator, while ``.grad`` holds the step's first field."""
 
 
 class Overflow(Exception):
@@ -67,7 +67,7 @@ class Evaluator:
         self.count += 1
         self._check()
         for observer in self._terms.observers if self.count == 1 else ():
-            observer(self.result if self.call.losses is None else self.call.losses)
+            observer(self.result if self.call.losses is None else self.call.losses, self.call.operator)
         return self.call
 
     def _run(self, closure: Closure) -> None:

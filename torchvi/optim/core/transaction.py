@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.hooks import RemovableHandle
 
 from ... import _stacks as stacks
 from ..._inputs import function
+from ..._replay import journal
 from ...operators._autograd.registry import is_unscaled
-from .evaluator import Closure, Evaluator, Observer, Overflow, Terms
+from .evaluator import Closure, Evaluator, Overflow, Terms
 from .flat import Flat
 from .group import Group
 from .members import Members
@@ -56,7 +56,7 @@ class Transaction(stacks.HandlesScale, Members):
         self._follow_casts()
         evaluate = self._evaluator = Evaluator(self._roster, self.param_groups, self._terms(), closure, unscaler)
         run = dict(self._run)
-        with torch.no_grad():
+        with torch.no_grad(), journal():
             try:
                 yield evaluate
                 evaluate.finish()
@@ -115,12 +115,6 @@ class Transaction(stacks.HandlesScale, Members):
         if self._evaluator is None:
             raise RuntimeError("unscale_() was called outside a step. Call it in the closure, after backward().")
         self._evaluator.unscale()
-
-    def _observe(self, observer: Observer) -> RemovableHandle:
-        """Have ``observer`` called after the first evaluation of each step."""
-        handle = RemovableHandle(self._observers)
-        self._observers[handle.id] = observer
-        return handle
 
     def _step(self, evaluate: Evaluator) -> None:
         raise NotImplementedError

@@ -6,8 +6,9 @@ import math
 
 from torch import Tensor
 
+from ..._curves import constraint_values, loss_values
 from ..._progress import Bar
-from ...monitor import Monitor, loss_values, record
+from ...monitor import Monitor, record
 from .budget import Budget
 from .method import Method
 from .problem import Problem
@@ -54,7 +55,9 @@ class Reporter:
         for slot in view.players():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
         stats = method.stats() | {"evaluations": problem.evaluations}
-        record(self._monitor, self._budget.steps, values | loss_values(view.losses()), stats)
+        record(
+            self._monitor, self._budget.steps, values | loss_values(view.losses()) | constraint_values([view.op]), stats
+        )
 
     def close(self) -> None:
         self._bar.close()

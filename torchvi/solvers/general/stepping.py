@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._errors import LineSearchError, NonFiniteError, non_finite_field
-from ...optim.core.base import Optimizer, keeps_average
+from ...optim.core.base import Optimizer
+from ...optim.core.view import OptimizerView
 from ..driver.method import Method
 from ..driver.problem import Problem
 from ..driver.verdict import rounding_floor
@@ -44,7 +45,7 @@ class Stepping(Method):
             x, self.best_error = self.latest(), self.problem.error(self._best)
             self.problem.space.write(x)
         self._measured, self.error = True, self._consider()
-        if keeps_average(self.optimizer):
+        if isinstance(self.optimizer, Optimizer) and OptimizerView(self.optimizer).keeps_average:
             with self.optimizer.averaged():
                 self._consider()
         if math.isnan(self.error) or not self.latest().isfinite().all():
