@@ -6,8 +6,10 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -156,25 +158,32 @@ class Constraint(nn.Module):
         eager = not torch.compiler.is_compiling()
         if self._journaled != eager:  # it tells an optimizer that evaluates twice whether to copy the buffers
             self._journaled = eager
-        missing, steps, loss = (c + value).isnan().any(), current_call().share if eager else 1.0, loss.reshape(())
+        steps, loss = current_call().share if eager else 1.0, loss.reshape(()).to(wide(loss.dtype))
+        missing = (c + value).isnan().any()
         if is_distributed() and self._group is not False:
             loss, c, index = self._shared(loss, c, index)
-        overwrite(self._history, None, rule.follow_loss(self._history, loss))
-        old, pool = [self._memory, self.violation, self.multiplier], None
-        if index is not None:
-            if not len(index):
-                return
-            old, c = [buffer[index] for buffer in old], _mean_of_repeats(c, index)
-            overwrite(pool := self._pool, None, rule.follow_pool(self._pool, old[0], c, self.equality))
+        buffers = [self._memory, self.violation, self.multiplier]
+        if index is None:
+            old = buffers
+        elif len(index):
+            old, c = [buffer[index] for buffer in buffers], _mean_of_repeats(c, index)
             steps *= max(self.size[0] / len(index), 1)  # how long it is, on average, since each was last seen
-        *new, capped = rule.advance(old[0], old[1], c, self._history, pool, self.equality, steps)
-        sound = (new[0].sum(-1) + new[1]).isfinite()
-        overwrite(self._memory, index, torch.where(sound[..., None], new[0], old[0]))
-        overwrite(self.violation, index, torch.where(sound, new[1], old[1]))
-        overwrite(self.multiplier, index, torch.where(sound, new[2], old[2]))
-        self._alarms.add_(torch.stack([missing, (capped & sound).any()]))
-        if eager:
-            self._warn()
+        else:
+            return
+        arrays: list[Any] = [loss, c, self._history, self._pool, *old]
+        if on_host := eager and type(c) is Tensor and c.is_cpu:
+            arrays = [array.numpy()[()] for array in arrays]
+        with np.errstate(all="ignore") if on_host else nullcontext():
+            history = rule.follow_loss(arrays[2], arrays[0])
+            pool = None if index is None else rule.follow_pool(arrays[3], arrays[4], arrays[1], self.equality)
+            *new, capped = rule.advance(arrays[4:], arrays[1], history, pool, self.equality, steps)
+        writes = [(self._history, None, history), *([] if pool is None else [(self._pool, None, pool)])]
+        for buffer, rows, values in [*writes, *zip(buffers, [index] * 3, new)]:
+            overwrite(buffer, rows, torch.as_tensor(values, dtype=buffer.dtype))
+        if not on_host or capped or missing.numpy():
+            self._alarms.add_(torch.stack([missing, torch.as_tensor(capped)]))
+            if eager:
+                self._warn()
 
     def _shared(self, loss: Tensor, c: Tensor, index: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
         """The mean loss and the measurements of all the processes."""

@@ -240,11 +240,11 @@ class Lagrangian(Constrained):
                 held[kind].data = held[kind].new_zeros(size)
         self._sized = True
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         for i, slot in enumerate(self._player_slots()) if not self._sized else ():
             if (saved := state.get(f"{prefix}players.{i}.value")) is not None and saved.shape != slot.value.shape:
                 slot.value.data = slot.value.new_zeros(saved.shape)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state, prefix, *args)
 
     @property
     def multipliers(self) -> Tensor:
