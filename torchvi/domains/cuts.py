@@ -14,6 +14,7 @@ from .._inputs import precise
 _MAX_STEPS = 100
 _RIDGE = 1e-13  # keeps the multipliers' Hessian definite where cuts are parallel, or the domain blocks them
 _OPTIMAL = 1e-10  # a least-squares fit is accepted once its gradient has fallen to this share
+_SLACK = 2.0  # times a cut's rounding error, by which it is moved outwards: rounding makes redundant cuts disagree
 _OVERSHOOT = 0.1  # a step is shortened if the dual function ends up falling at this share of its first slope
 
 
@@ -36,6 +37,7 @@ def cut(
     if (limits[lengths == 0] < 0).any():
         return None
     normals, limits = normals[lengths > 0] / lengths[lengths > 0, None], (limits / lengths)[lengths > 0]
+    limits = limits + _SLACK * eps * (normals.abs() @ precise(free.abs()) + limits.abs())
     multipliers = torch.zeros_like(limits)
 
     def excess(multipliers: Tensor) -> tuple[Tensor, Tensor]:
