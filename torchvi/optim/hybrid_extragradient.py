@@ -8,11 +8,13 @@ import torch
 from typing_extensions import Unpack
 
 from .._errors import ConvergenceWarning, non_finite_field
+from .._inputs import precise
 from ..domains.cuts import cut
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
-from .core.flat import norm
 from .core.options import Options, spelled_out
+
+_VISIBLE = 4.0  # times eps and an entry: a shorter move is rounding, and would cut in a random direction
 
 
 @spelled_out(Options)
@@ -49,10 +51,12 @@ class HybridExtragradient(Optimizer):
         if not z.isfinite().all():
             raise non_finite_field("at the extrapolated point")
         new = x
-        if norm(x - z) > space.eps**0.75 * norm(x):  # a shorter move is rounding, and would cut in a random direction
-            normals = torch.stack([x - z, anchor - x]) / lr
-            limits = (normals * torch.stack([(x + z) / 2, x])).sum(1)
-            if (nearest := cut(lambda pull: space.project(anchor - lr * pull), lr, normals, limits)) is None:
+        if ((x - z).abs() > _VISIBLE * space.eps * x.abs()).any():
+            # The half-spaces are a short move apart, which only more digits than the point's own can resolve.
+            here, there, start, steps = map(precise, (x, z, anchor, lr))
+            normals = torch.stack([here - there, start - here]) / steps
+            limits = (normals * torch.stack([(here + there) / 2, here])).sum(1)
+            if (nearest := cut(lambda pull: space.project(start - steps * pull), steps, normals, limits)) is None:
                 warnings.warn(
                     "HybridExtragradient's half-spaces have no common point, so it starts afresh from here. Lower lr, "
                     "and check that the field is monotone and has a solution.",
