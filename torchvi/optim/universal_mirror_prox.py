@@ -27,6 +27,7 @@ _SURPRISE = 100.0  # a step that would multiply S by more than this was far too 
 _RETREAT = 4.0  # S then grows at least this much, which halves the step
 _LEAST_SHARE = 1e-6  # of the first field's square, which S keeps even if the domain blocks the first move
 _WEIGHT_POWER = 0.25  # later points count a little more; a higher power would waste the early samples
+_MOST_PAST = 4.0  # times the step count: the most that all earlier points together may outweigh a new one
 _WINDOW, _FASTEST = 20.0, 0.1  # the recent residual spans a twentieth of the run, and at least 10 steps
 _UNDONE, _BRAKE = 0.1, 1.2  # if x+ keeps landing back on x, the step is just too long, and S grows by this factor
 _MAX_STEP = 1e30  # finite in float32
@@ -145,7 +146,8 @@ class UniversalMirrorProx(Optimizer):
                 self._recentre(group, 1 - _step_size(new[name]) / _step_size(players[name]))
         before, after = (sum(records[name]["recent"] for name in members) for records in (players, new))
         fading = after / before if before > 0 else 1.0  # each point's weight is thus divided by the recent residual
-        weights = {index: weight * fading for index, weight in run["weights"].items()}
+        most = _MOST_PAST * (run["steps"] + 1) ** (1 + _WEIGHT_POWER)  # or a solution that has moved would stay in it
+        weights = {index: min(weight * fading, most) for index, weight in run["weights"].items()}
         run.update(players=players | new, weights=weights, step_size=min(step for step, *_ in sums.values()))
 
     def _recentre(self, group: Group, share: float) -> None:
