@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import NonFiniteError, non_finite_field
+from .._errors import non_finite_field
 from .._inputs import as_tensor, number
 from ..operators import Operator
 from .driver.problem import Problem
 from .driver.randomness import is_random
-
-_ACCURACY = 2 / 3  # the integrator's relative tolerance is eps to this power, well above the field's rounding
+from .general.integration import integrate
 
 
 def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]:
@@ -23,8 +22,9 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
         dx/dt = -g(x - lookahead * g(x))
 
     With a domain or a regularizer it is dx/dt = prox(x, g(y)) - x, where y = prox(x, lookahead * g(x)). These are the
-    standard forms of the continuous method that Xu's thesis names without giving a formula. SciPy integrates them.
-    ``op`` is left as it was, and an oracle's noise is left out.
+    standard forms of the continuous method that Xu's thesis names without giving a formula. SciPy integrates them,
+    each entry to its own scale, and by an implicit method where the field is stiff. A field that jumps along the path
+    is refused. ``op`` is left as it was, and an oracle's noise is left out.
 
     Args:
         op: an operator with a deterministic field.
@@ -39,8 +39,6 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
         >>> torch.hypot(u, v)  # the radius falls like exp(-0.1 t)
         tensor([1.0000, 0.3679], dtype=torch.float64)
     """
-    from scipy.integrate import solve_ivp
-
     instants, lookahead = as_tensor("times", times).cpu().double().numpy(), number("lookahead", lookahead, at_least=0)
     if instants.ndim != 1 or instants.min() < 0:
         raise ValueError("times is not a list of times from 0 on. Pass one such as torch.linspace(0, 10, 100).")
@@ -60,19 +58,8 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
         first, (distinct, places) = start.cpu().double().numpy(), np.unique(instants, return_inverse=True)
         if is_random(problem, start):
             raise ValueError("op's field is random, so it has no path. Call .eval(), and draw samples beforehand.")
-        if not np.isfinite(speed := abs(velocity(0, first)).max()):
+        if not np.isfinite(velocity(0, first)).all():
             raise non_finite_field("at the starting point")
-        path = first[None]
-        if distinct[-1] > 0:
-            rtol, size = space.eps**_ACCURACY, abs(first).max() or speed * min(distinct[-1], 1) or 1
-            result = solve_ivp(
-                velocity, (0, distinct[-1]), first, "DOP853", distinct, rtol=rtol, atol=rtol * size / 1000
-            )
-            if not (result.success and np.isfinite(result.y).all()):
-                raise NonFiniteError(
-                    f"The path blows up or leaves the field's region before time {distinct[-1]:g}. Ask for earlier "
-                    "times, or add a domain."
-                )
-            path = result.y.T
+        path = integrate(velocity, first, distinct, space.eps)
         points = [space.split(space.project(torch.tensor(point).to(start))) for point in path]
         return tuple(torch.stack(parts)[places].to(x.dtype) for parts, x in zip(zip(*points), space.variables))
