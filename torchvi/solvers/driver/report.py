@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._curves import constraint_values, loss_values
 from ..._progress import Bar
+from ..._replay import Draws
 from ...monitor import Monitor, record
 from .budget import Budget
 from .method import Method
@@ -30,7 +31,6 @@ class Reporter:
     def __call__(self, method: Method) -> None:
         steps, history = self._budget.steps, self._history
         if self._monitor is not None and steps % self._monitor.every == 0:
-            method.measure()
             if not method.best_error <= method.tol:  # the last record waits for the verdict
                 self.write(method, method.best_error, method.latest())
         if steps % self._stride == 0 and method.best_error < math.inf and not (history and history[-1][0] == steps):
@@ -50,8 +50,10 @@ class Reporter:
             return
         problem, view = self._problem, self._problem.view
         values = {f"error/{problem.criterion}": error} if error < math.inf else {}
+        draws = Draws({x.device})
         with view.left_as_it_is():
             field = iter(problem.space.split(view.field(x, exact=True)))
+        draws.restore(None)  # watching a run must not change it
         for slot in view.players():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
         stats = method.stats() | {"evaluations": problem.evaluations}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterator
+from functools import cache
 from itertools import count
 
 import torch
@@ -86,11 +87,17 @@ class _Attempts:
         return x, error
 
     def _linearize(self, x: Tensor) -> Generator[Progress, None, System | None]:
+        # A graph may hold the variables themselves, which others move during a pause. So no graph outlives one.
+        pullback, system = cache(lambda: self._rows.pullback(x)), None
         try:
-            pullback = self._rows.pullback(x)
-            system = (yield from self._build(pullback)) if pullback.output.requires_grad else None
+            building = self._build(pullback)
+            while pullback().output.requires_grad:
+                yield next(building)
+                pullback.cache_clear()
+        except StopIteration as end:
+            system = end.value
         except RuntimeError:  # an operation with no derivative
-            system = None
+            pass
         self._system, self._usable = system, system is not None and system.seconds < math.inf
         if system is None or not self._usable:
             return None
@@ -105,7 +112,7 @@ class _Attempts:
         price, self._prepaid = 0.0 if self._prepaid else price, True
         return price
 
-    def _build(self, pullback: Pullback) -> Generator[Progress, None, System | None]:
+    def _build(self, pullback: Callable[[], Pullback]) -> Generator[Progress, None, System | None]:
         n, barrier, price, slope = self._n, self._barrier, 0.0 if self._prepaid else _PRODUCT, None
         fits = n + barrier.groups <= _MOST_DENSE
         if self._sparse is not None:
@@ -121,7 +128,7 @@ class _Attempts:
             full, self._sparse, chunks = self._sparse is None or self._sparse.is_full, None, []
             yield Progress(price * n + (self._quote(dense_seconds(n + barrier.groups), n * n) if full else 0))
             for start in range(0, n, _DENSE_CHUNK):
-                chunks.append(pullback.rows_of_jacobian(start, start + _DENSE_CHUNK).cpu().double())
+                chunks.append(pullback().rows_of_jacobian(start, start + _DENSE_CHUNK).cpu().double())
                 yield Progress()
             dense = torch.cat(chunks, 1).nan_to_num_(0, 0, 0)
             if n <= _ALWAYS_DENSE or dense.count_nonzero() > _SPARSE_SHARE * n * n:

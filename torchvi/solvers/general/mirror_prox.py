@@ -88,7 +88,7 @@ class RestartedMirrorProx:
             finite = np.isfinite(coupling)
             passed = finite & (coupling <= _PASS * divergence)
             if not _all(passed):  # a test that compares only rounding errors says nothing about the step
-                passed |= finite & (divergence <= (2 * rows.eps * _norm(rows.scaled(x))) ** 2)
+                passed |= finite & (divergence <= (2 * rows.eps * _norm(rows.scaled(x) * (out != 0))) ** 2)
         passed &= active
         self.steps += 1
         if _any(passed):
@@ -165,7 +165,8 @@ class RestartedMirrorProx:
         What rounding may hide is added, so that a point far away does not pass for a solution.
         """
         rows = self.rows
-        moved, size = rows.scaled(point.x - rows.prox(*point, column(self.step_size, point.x))), rows.scaled(point.x)
+        moved = rows.scaled(point.x - rows.prox(*point, column(self.step_size, point.x)))
+        size = rows.scaled(point.x) * (point.g != 0)  # a large entry that is solved exactly hides nothing
         moved, size = np.sqrt(_read(dots(moved, moved), dots(size, size)))
         return (moved + rows.eps * size) / self.step_size
 

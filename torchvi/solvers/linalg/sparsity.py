@@ -8,7 +8,7 @@ it. Entries that collide are left to a round with a larger prime, which first su
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ _PRIMES = (7, 13, 29, 53, 101, 211, 401, 809, 1601)
 _SAMPLED_ROWS, _FULLEST = 7, 0.05  # a matrix whose usual row is fuller than this share is not treated as sparse
 _CHUNK_ENTRIES = 2**19  # products are taken in batches of this many entries, between which the time is checked
 MAX_ENTRIES = 10_000_000  # about 400 MB while the matrix is assembled
+
+Derivative = Callable[[], Pullback]
+"""Gives the derivative at one point, from a graph that is valid now."""
 
 
 class _Round(NamedTuple):
@@ -40,7 +43,7 @@ class SparseJacobian:
         self._weights, self._second, self._test = np.random.default_rng(0).uniform(1, 2, (3, n))
         self._noise, self._match = eps**0.75, eps**0.5  # relative sizes of rounding errors, and of a safe agreement
 
-    def at(self, pullback: Pullback, most_products: float) -> Generator[int, None, Any]:
+    def at(self, pullback: Derivative, most_products: float) -> Generator[int, None, Any]:
         """The Jacobian as a SciPy matrix, or ``None`` if that takes more than ``most_products``."""
         from scipy.sparse import csr_array
 
@@ -71,21 +74,21 @@ class SparseJacobian:
         """The columns in which ``matrix`` fails to explain a random product."""
         return np.abs(matrix.T @ self._test - expected) > 10 * self._noise * (abs(matrix).T @ self._test)
 
-    def _multiply(self, pullback: Pullback, directions: np.ndarray) -> np.ndarray:
-        products = pullback.many(torch.from_numpy(directions).to(pullback.output)[:, None])
+    def _multiply(self, pullback: Derivative, directions: np.ndarray) -> np.ndarray:
+        products = pullback().many(torch.from_numpy(directions).to(pullback().output)[:, None])
         return products[:, 0].cpu().double().numpy()
 
     def _chunks(self, prime: int) -> Iterator[np.ndarray]:
         yield from np.array_split(np.arange(prime), min(prime, 1 + prime * self._n // _CHUNK_ENTRIES))
 
-    def _unexplained(self, pullback: Pullback, known: Any, groups: np.ndarray, prime: int, weights: np.ndarray) -> Any:
+    def _unexplained(self, pullback: Derivative, known: Any, groups: np.ndarray, prime: int, weights: np.ndarray) -> Any:
         """The products for ``groups``, less the part that the ``known`` entries account for."""
         directions = (np.arange(self._n) % prime == groups[:, None]) * weights
         products = self._multiply(pullback, directions)
         return products - (known.T @ directions.T).T if known.nnz else products
 
     def _discover(
-        self, pullback: Pullback, known: Any, prime: int, missing: np.ndarray, sizes: np.ndarray
+        self, pullback: Derivative, known: Any, prime: int, missing: np.ndarray, sizes: np.ndarray
     ) -> Generator[int, None, Any]:
         found, positions = [], np.arange(self._n) // prime + 1
         floor = np.where(missing, self._noise * np.maximum(sizes, abs(known).T @ self._test), np.inf)
@@ -108,7 +111,7 @@ class SparseJacobian:
             self._rounds.append(_Round(prime, rows, columns))
         return self._assemble(values, rows, columns)
 
-    def _refresh(self, pullback: Pullback, known: Any, found: _Round) -> Generator[int, None, Any]:
+    def _refresh(self, pullback: Derivative, known: Any, found: _Round) -> Generator[int, None, Any]:
         values, membership = np.empty(len(found.rows)), found.rows % found.prime
         for groups in self._chunks(found.prime):
             yield len(groups)
