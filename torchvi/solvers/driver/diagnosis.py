@@ -56,8 +56,20 @@ def diagnose(problem: Problem, status: str, error: float, tol: float, budget: Bu
         if problem.noisy:
             return "noise" if is_biased(problem, x, _BIAS_DRAWS) else status
         if error <= _NEAR_FLOOR * rounding_floor(problem, x):
-            return "precision"
+            return "diverged" if _is_lost_in_rounding(problem, x) else "precision"
     return "diverged" if ran_away and not problem.space.bounded() else status
+
+
+def _is_lost_in_rounding(problem: Problem, x: Tensor) -> bool:
+    """Whether ``x`` is so far out that its rounding rivals the whole error near 0, as on the way to infinity.
+
+    At a true solution the field's terms cancel that error, so their rounding is a tiny share of it.
+    """
+    space = problem.space
+    origin = space.project(x * 0)
+    if space.bounded() or x.norm() <= _FAR * max(float(origin.norm()), 1.0):
+        return False
+    return rounding_floor(problem, x) > space.eps**0.25 * problem.error(origin) > 0
 
 
 class _OutOfBudget(Exception):

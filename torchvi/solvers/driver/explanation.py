@@ -10,8 +10,8 @@ _ADVICE = {
     "max_steps": "it reached max_steps. Raise max_steps or tol, or call solve again to go on from here.",
     "max_seconds": "it ran out of time. Raise max_seconds or tol, or call solve again to go on from here.",
     "diverged": (
-        "the iterates diverged. The problem may have no solution or not be monotone, or an optimizer's lr is too "
-        "large. Check the field's sign, bound the domain, or lower lr."
+        "the iterates diverged. The problem may be unbounded, have no solution or not be monotone, or an optimizer's "
+        "lr is too large. Check the field's sign, bound the domain, or lower lr."
     ),
     "precision": "tol is below the precision that {dtype} gives this problem. Raise tol, {remedy}.",
     "noise": "the oracle's noise has a bias, which sets a floor that averaging cannot lower. Raise tol, or remove it.",
