@@ -100,3 +100,25 @@ def test_infeasible_constraints_leave_the_point(domain):
     with pytest.raises(ValueError, match="infeasible"):
         Linearization(op, 0.1, lambda x: 3 - x[0] if domain else torch.stack([x[0] + 1, 1 - x[0]])).step()
     assert point(op).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_linearization_with_redundant_equalities_in_float32(seed):
+    cost, points = torch.rand(4, 5, generator=torch.Generator().manual_seed(seed)), []
+    for dtype, kept in ((torch.float32, 5), (torch.float64, 4)):  # the fifth column's sum follows from the rest
+        op = vi.Field(lambda x: cost + x, torch.full((4, 5), 1 / 20, dtype=dtype), vi.NonNegative())
+        margins = [lambda x: x.sum(1) - 1 / 4, lambda x, kept=kept: x.sum(0)[:kept] - 1 / 5]
+        optimizer = vi.optim.Linearization(op, 0.5, equalities=margins)
+        for _ in range(10):
+            optimizer.step()
+        points.append(op.variables()[0].detach().float())
+    torch.testing.assert_close(*points, atol=1e-5, rtol=0)
+
+
+def test_hybrid_takes_short_steps_far_from_the_origin_in_float32():
+    op = vi.Field(lambda x: x - torch.tensor([101.0, 100.0]), torch.tensor([100.5, 100.0]))
+    optimizer = vi.optim.HybridExtragradient(op, lr=1e-3)
+    for _ in range(100):
+        optimizer.step(op.closure())
+    # On a line, each step goes half of extragradient's way.
+    assert op.variables()[0].tolist() == pytest.approx([101 - 0.5 * (1 - 5e-4) ** 100, 100], abs=1e-3)

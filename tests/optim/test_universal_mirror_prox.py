@@ -59,3 +59,12 @@ def test_it_backs_off_where_the_field_is_undefined():
     op = vi.Field(lambda x: x.log() + 3, [5.0])
     optimizer = UniversalMirrorProx(op)
     assert average(optimizer, op, 500).item() == pytest.approx(np.exp(-3), rel=0.01) and optimizer.stats["backtracks"]
+
+
+def test_the_average_follows_a_solution_that_moves():
+    x = torch.nn.Parameter(torch.ones(1).double())
+    optimizer = vi.optim.UniversalMirrorProx([x])
+    for step in range(700):
+        optimizer.step(lambda step=step: ((x - float(step >= 300)) ** 2).sum().backward())
+    with optimizer.averaged():
+        assert x.item() == pytest.approx(1, abs=0.05)

@@ -91,7 +91,7 @@ class GapDescent(Optimizer):
         d = v - u
         slope, t = settings["beta"] * eps * 2 ** (2 - power) * norm(d) ** power, min(1.0, float(space.lr.max()))
         for _ in range(_MAX_TRIALS):
-            if not gap > 0 or t * norm(d) <= space.eps * norm(u):
+            if not gap > 0 or t * norm(d) <= space.eps * norm(u * (d != 0)):
                 break
             new = u + t * d
             g = space.field_at(new, evaluate)

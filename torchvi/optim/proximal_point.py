@@ -58,7 +58,7 @@ class ProximalPoint(Optimizer):
             centre = z.lerp(x, step)  # the term z - x is taken implicitly
             y = space.prox(centre, g, step * lr, euclidean=True)
             motion = norm(y - z)
-            if target is not None and motion <= step * target or motion <= 4 * space.eps * norm(z):
+            if target is not None and motion <= step * target or motion <= 4 * space.eps * norm(z * (y != z)):
                 break
             self._run["inner_steps"] += 1
             gy = space.field_at(y, evaluate)
