@@ -34,7 +34,10 @@ class NormalFormMethod(Planned):
         self._given = Games(precise(payoffs).reshape(players, -1, *payoffs.shape[-players:]).transpose(0, 1))
         tables, ranges = normalised(self._given.tables)
         self._games, self._ranges = Games(tables), ranges[:, self._given.owner]
-        self._floor = _FLOOR * problem.space.eps * ranges.amax(1)
+        self._floor = _FLOOR * torch.finfo(ranges.dtype).eps * ranges.amax(1)
+        self._exact = torch.zeros_like(
+            self._floor, dtype=torch.bool
+        )  # solved, whatever rounding to the dtype then does
         self._x = torch.cat([x.detach().reshape(len(tables), -1) for x in problem.space.variables], 1)
         self._gaps, self._stats = torch.full_like(self._floor, math.inf), dict[str, float]()
         self._offer(torch.arange(len(tables), device=tables.device), self._games, self._x)
@@ -52,17 +55,21 @@ class NormalFormMethod(Planned):
 
     def _offer(self, chosen: Tensor, games: Games, x: Tensor) -> None:
         """Keep the strategies that beat the best so far, as the variables can hold them."""
-        held = x.to(self._x.dtype)
-        x = precise(held) / (precise(held) @ games.same)
-        earned = games.rewards(x)[0]
-        gaps = (x * (games.largest(earned) - earned) * self._ranges[chosen]).sum(1)
+
+        def regrets(x: Tensor) -> Tensor:
+            x = precise(x) / (precise(x) @ games.same)
+            earned = games.rewards(x)[0]
+            return (x * (games.largest(earned) - earned) * self._ranges[chosen]).sum(1)
+
+        gaps = regrets(held := x.to(self._x.dtype))
+        self._exact[chosen] |= (gaps if held is x else regrets(x)) <= self._floor[chosen]
         better = gaps < self._gaps[chosen]
         self._x[chosen[better]], self._gaps[chosen[better]] = held[better], gaps[better]
         self._problem.evaluations += 1
         self.error = self.best_error = float(self._gaps.max())
 
     def _unfinished(self) -> Tensor:
-        return self._gaps > self._floor.clamp(min=self.tol)
+        return (self._gaps > self.tol) & ~self._exact
 
     def _plan(self) -> Iterator[None]:
         found, x = self._given.pure_equilibria()
