@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ._tracing import is_readable, is_transformed
+
 _uploads = WeakIdKeyDictionary()
 
 
@@ -63,12 +65,26 @@ def as_mask(name: str, value: Any) -> Tensor:
 
 def as_constant(name: str, value: Any, *, infinite: bool = False, signed: bool = True) -> float | Tensor:
     """A bound, radius or weight. Numbers stay floats, and a tensor that needs gradients keeps its graph."""
-    tensor = as_tensor(name, value, infinite=infinite)
-    if not signed and (tensor < 0).any():
+    tensor = as_input(name, value, infinite=infinite)
+    if not signed and is_readable(tensor) and (tensor < 0).any():
         raise ValueError(f"{name} is negative ({tensor.min().item():g}). Pass a value of at least 0.")
-    if isinstance(value, numbers.Real):
-        return float(value)
-    return value if isinstance(value, Tensor) and value.requires_grad else tensor
+    return float(value) if isinstance(value, numbers.Real) else tensor
+
+
+def as_input(name: str, value: Any, *, infinite: bool = False) -> Tensor:
+    """As ``as_tensor``, but a tensor whose derivative may be wanted is itself. Under ``vmap`` it cannot be checked.
+
+    It may be an empty batch.
+    """
+    if isinstance(value, Tensor) and not (value.numel() and is_readable(value)):
+        return value if value.is_floating_point() else value.double()
+    tensor = as_tensor(name, value, infinite=infinite)
+    return value if is_followed(value) else tensor
+
+
+def is_followed(value: Any) -> bool:
+    """Whether ``value`` is a tensor whose derivative may be wanted, in reverse or forward mode."""
+    return isinstance(value, Tensor) and value.is_floating_point() and (value.requires_grad or is_transformed())
 
 
 def like(value: float | Tensor, x: Tensor) -> Tensor:

@@ -34,3 +34,22 @@ def test_bad_input():
     ]:
         with pytest.raises((ValueError, vi.NonFiniteError), match=words):
             call()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_small_rotation_beside_a_large_entry(dtype):
+    op = vi.Field(lambda x: torch.stack([0 * x[0], 5 * x[2], -5 * x[1]]), torch.tensor([1e6, 1e-3, 0], dtype=dtype))
+    assert vi.flow(op, [10])[0][0, 1:].tolist() == pytest.approx([1e-3 * np.cos(50), 1e-3 * np.sin(50)], abs=2e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_stiff_field(dtype):
+    rates = torch.tensor([1e7, 1], dtype=dtype)
+    (path,) = vi.flow(vi.Field(lambda x: rates * (x - 2), torch.ones(2, dtype=dtype)), [1, 3])
+    np.testing.assert_allclose(path, [[2, 2 - np.exp(-1)], [2, 2 - np.exp(-3)]], rtol=3e-4)
+
+
+@pytest.mark.parametrize("place", [0, 0.5])
+def test_a_jump_that_the_path_slides_along_is_named(place):
+    with pytest.raises(RuntimeError, match="jumps"):
+        vi.flow(vi.Field(lambda x: (x - place).sign(), [1.0, 1.0]), [10])

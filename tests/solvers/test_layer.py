@@ -166,3 +166,57 @@ def test_a_jacobian_that_autograd_cannot_see_is_caught(rest):
         vi.EquilibriumLayer(field)(0 * b, b, False)
     vi.EquilibriumLayer(field)(0 * b, b, True).sum().backward()
     torch.testing.assert_close(b.grad, torch.full_like(b, 2 / (2 + rest)))
+
+
+@backwards
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_infinite_slope_at_a_held_bound(backward, bound, dtype):
+    b, c = (torch.tensor(values, dtype=dtype, requires_grad=True) for values in ([[6.0, -1.0]], 1.0))
+    layer = vi.EquilibriumLayer(
+        lambda x, b, c: (c * (bound - x)).sqrt().neg() + x - bound + b, vi.Box(-torch.inf, bound), backward=backward
+    )
+    x = layer(torch.full_like(b, -1.0), b, c)  # with u = bound - x, it is u + sqrt(c u) = b
+    assert x[0].tolist() == pytest.approx([bound - 4, bound], abs=1e-5)
+    by_b, by_c = torch.autograd.grad(x.sum(), (b, c))
+    assert [*by_b[0].tolist(), by_c.item()] == pytest.approx([-0.8, 0, 0.8], abs=1e-4)
+
+
+@pytest.mark.parametrize("field", [lambda x: x.log() + 1, lambda x: x.sqrt() - 1 / torch.e**0.5])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_start_where_the_slope_is_huge_is_no_solution(field, dtype):
+    x = vi.EquilibriumLayer(field, vi.NonNegative())(torch.tensor([[1e-30, 1 / torch.e]], dtype=dtype))
+    torch.testing.assert_close(x, torch.full_like(x, 1 / torch.e))
+
+
+@pytest.mark.parametrize("n", [4, 400])
+def test_a_large_entry_hides_no_other(n):
+    b = torch.cat([torch.tensor([1e6]), 1 + torch.rand(n - 1)])
+    first = torch.arange(n) == 0
+    x = vi.EquilibriumLayer(lambda x: torch.where(first, x, x + x.clamp(-9, 9) ** 3) - b)(torch.zeros(n))
+    torch.testing.assert_close((x + x**3)[1:], b[1:], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("rows", [4, 200])
+def test_coupled_rows_are_solved_together(rows):
+    b = randn(rows, 2).requires_grad_()
+    x = vi.EquilibriumLayer(lambda x, b: x - 0.3 * x.roll(1, 0) - b)(0 * b, b)
+    exact = torch.linalg.solve(torch.eye(rows).double() - 0.3 * torch.eye(rows).double().roll(1, 0), b)
+    torch.testing.assert_close(*([y, *torch.autograd.grad(y[0, 0], b)] for y in (x, exact)))
+
+
+def test_batch_norm_in_training_mode():
+    norm, b = nn.BatchNorm1d(3).double(), randn(8, 3).requires_grad_()
+    x, unrolled = vi.EquilibriumLayer(lambda x, b: x - 0.2 * norm(x + b).tanh() - b)(0 * b, b), 0 * b
+    for _ in range(100):
+        unrolled = 0.2 * norm(unrolled + b).tanh() + b
+    torch.testing.assert_close(*([y, *torch.autograd.grad(y[0, 0], b)] for y in (x, unrolled)))
+
+
+def test_dropout_is_named_and_solved_for_one_draw():
+    b, generator = 1 + torch.rand(4, 8), torch.Generator()
+    with pytest.warns(vi.ConvergenceWarning, match="random"):
+        x = vi.EquilibriumLayer(lambda x: x - nn.functional.dropout(0.25 * x) - b)(0 * b)
+    assert sorted({round(ratio, 3) for ratio in (x / b).flatten().tolist()}) == [1, 2]
+    with pytest.warns(vi.ConvergenceWarning, match="random"):
+        vi.EquilibriumLayer(lambda x: x - torch.rand(x.shape, generator=generator))(0 * b)

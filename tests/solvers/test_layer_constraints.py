@@ -68,3 +68,35 @@ def test_infeasible_rows_and_bad_constraints():
         assert layer(torch.zeros(2, 1), torch.tensor([[0.5], [2.0]]))[0].item() == pytest.approx(0.5)
     with pytest.raises(ValueError, match=r"Return \(rows, m\)"):
         vi.EquilibriumLayer(torch.clone, equalities=torch.sum)(randn(2, 3))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["inequalities", "equalities"])
+def test_an_infeasible_row_is_named_after_few_evaluations(dtype, kind):
+    calls = []
+    constraints = {kind: lambda x, b: calls.append(0) or x.sum(1, True) - b}
+    layer = vi.EquilibriumLayer(lambda x, b: x - 1, vi.NonNegative(), **constraints)
+    with pytest.warns(vi.ConvergenceWarning, match=r"infeasible in rows \[1\]"):
+        x = layer(torch.zeros(2, 2, dtype=dtype), torch.tensor([[1.0], [-1.0]], dtype=dtype))
+    assert x[0].tolist() == pytest.approx([0.5, 0.5], abs=1e-5) and len(calls) < 2000
+
+
+@pytest.mark.parametrize("n", [3, 6, 10])
+def test_doubly_stochastic_matrices_in_float32(n):
+    cp = pytest.importorskip("cvxpy")
+    target, weights = (2 * torch.randn(16, n, n)).requires_grad_(), torch.randn(n, n)
+    layer = vi.EquilibriumLayer(
+        torch.sub, vi.NonNegative(), equalities=lambda x, _: torch.cat([x.sum(1), x.sum(2)], 1) - 1
+    )
+    x, z, given = layer(torch.zeros_like(target), target), cp.Variable((n, n), nonneg=True), cp.Parameter((n, n))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z - given)), [cp.sum(z, 0) == 1, cp.sum(z, 1) == 1])
+    margins = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))]
+    for row, gradient, given.value in zip(
+        x, torch.autograd.grad((x * weights).sum(), target)[0], target.detach().numpy()
+    ):
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+        np.testing.assert_allclose(row.detach(), z.value, atol=1e-4)
+        # The derivative projects onto the matrices with the same zeros and no change in the margins.
+        free = np.diag(z.value.flatten() > 1e-5).astype(float)
+        expected = (free - np.linalg.pinv(margins @ free) @ margins @ free) @ weights.flatten().numpy()
+        np.testing.assert_allclose(gradient.flatten(), expected, atol=1e-3)

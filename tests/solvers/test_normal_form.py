@@ -136,3 +136,12 @@ def test_a_symmetric_game_stays_on_its_symmetric_branch():
     chicken = tensor([[0, 7], [2, 6]])
     first, second = vi.quantal_response((chicken, chicken.T), 0.01)
     assert first.tolist() == pytest.approx([1 / 3, 2 / 3], abs=0.01) and torch.allclose(first, second)
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+@pytest.mark.parametrize("edge", [1e-2, 1e-5, 1e-8, 1e-10, 0])
+def test_the_least_advantage_decides_the_branch_of_a_coordination_game(count, edge):
+    table = torch.eye(count).double()
+    table[1, 1] += edge
+    chance = vi.quantal_response((table, table), 0.05)[0][1].item()
+    assert chance == pytest.approx(1 if edge else 1 / count, abs=1e-3)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import as_constant, like
+from .._tracing import is_readable
 from .base import Geometry
 from .regularizers import Regularizer
 
@@ -34,7 +35,7 @@ class Box(Geometry):
             empty = torch.as_tensor((self.low > self.high) | (self.low == math.inf) | (self.high == -math.inf))
         except RuntimeError as error:
             raise ValueError(f"low and high do not broadcast together ({error}). Give them matching shapes.") from None
-        if empty.any():
+        if is_readable(empty) and empty.any():
             raise ValueError("low is above high, so the box is empty. Pass low <= high, with a finite point between.")
 
     def _bounds(self, x: Tensor) -> tuple[Any, Any]:

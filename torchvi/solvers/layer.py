@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._errors import ConvergenceWarning
 from .._inputs import as_tensor, choice, count, function, number
+from .._tracing import is_transformed
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
 from ..operators._autograd.gradients import walk
-from .driver.budget import Budget
-from .driver.loop import drive
-from .implicit.backward import FixedPoint
+from .driver.randomness import differs
+from .implicit.backward import Adjoint, FixedPoint
 from .implicit.batch import Batch
+from .implicit.causes import RANDOM, FixedDraws, solve_rows
 from .implicit.constraints import RowConstraints
-from .implicit.forward import RowSolver, name_rows
-from .implicit.honesty import hidden_rows
+from .implicit.forward import name_rows
+from .implicit.honesty import are_coupled, hidden_rows
+from .implicit.transforms import tensors_used, transformed
 from .linalg.jacobian import Pullback
 
 
@@ -32,10 +37,12 @@ class EquilibriumLayer(nn.Module):
     ``layer(x0, *theta)`` solves one problem for each row of ``x0``, with the field ``fn(x, *theta)``. The result is
     differentiable, once, in ``theta``, in the functions' own parameters, and in a domain's or regularizer's tensors.
     The backward pass solves a linear system, so its memory does not depend on the number of forward steps. Rows that
-    were not solved, or whose gradient cannot be trusted, are named in a ``ConvergenceWarning``.
+    were not solved, or whose gradient cannot be trusted, are named in a ``ConvergenceWarning``. Forward mode and the
+    transforms of ``torch.func`` work; ``vmap`` solves its items one after another.
 
     Args:
-        fn: the field. It gets the whole batch, must be deterministic, and must keep the rows independent.
+        fn: the field. It gets the whole batch, and must be deterministic. Rows that depend on one another, as through
+            BatchNorm, are solved together as one larger problem.
         domain: the set that each row stays in.
         regularizer: an ``L1`` or ``Hinge`` term.
         tol: the natural residual that each row has to reach. By default rows are solved to a relative accuracy near
@@ -84,52 +91,88 @@ class EquilibriumLayer(nn.Module):
 
         With ``return_multipliers`` it returns ``(x, multipliers)``, with the inequalities' first in each row.
         """
+        if torch.compiler.is_compiling():  # a solver decides by its numbers, so it runs between the compiled graphs
+            return torch.compiler.disable(EquilibriumLayer.forward)(
+                self, x0, *theta, return_multipliers=return_multipliers
+            )
+        run = self._empty if isinstance(x0, Tensor) and x0.ndim > 1 and not len(x0) else self._equilibrium
+        x, multipliers = self._transformed(run, x0, theta) if is_transformed() else run(x0, *theta)
+        return (x, multipliers) if return_multipliers else x
+
+    def _functions(self) -> list[Callable[..., Tensor]]:
+        return [fn for fn in (self.inequalities, self.equalities, self.fn) if fn is not None]
+
+    def _transformed(self, run: Callable[..., Any], x0: Any, theta: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+        x0 = x0.detach() if isinstance(x0, Tensor) else torch.as_tensor(np.array(x0, order="C"))
+        x0, places = x0 if x0.is_floating_point() else x0.double(), [isinstance(t, Tensor) for t in theta]
+        terms = [x for term in (self.domain, self.regularizer) if term is not None for x in term.buffers()]
+
+        def evaluate(x: Tensor, *theta: Any) -> Any:
+            inside = x if self.domain is None else Block(self.domain).project(x)
+            return [fn(inside.clone(), *theta) for fn in self._functions()], [term.clone() for term in terms]
+
+        def with_tensors(x0: Tensor, *tensors: Tensor) -> Any:
+            given = iter(tensors)
+            return run(x0, *(next(given) if is_tensor else t for t, is_tensor in zip(theta, places)))
+
+        try:
+            used = tensors_used(evaluate, x0, theta)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"EquilibriumLayer cannot follow its functions under torch.func or in forward mode: {error}. Pass the "
+                "tensors that they use in theta, or use backward() or torch.autograd.grad."
+            ) from error
+        return transformed(with_tensors, [x0, *compress(theta, places)], used)
+
+    def _empty(self, x0: Tensor, *theta: Any) -> tuple[Tensor, Tensor]:
+        """No rows, joined to the graph, so that a backward pass gives zeros."""
+        sources, widths = [t for t in (*theta, *self.parameters()) if isinstance(t, Tensor) and t.requires_grad], []
+        for fn in self._functions():
+            with suppress(RuntimeError):  # such as view(0, -1)
+                sources.append(values := fn(x0.detach().requires_grad_(), *theta))
+                widths += [] if fn is self.fn else [values.shape[1:].numel()]
+        zero = sum((t.flatten()[:0].sum().to(x0.dtype) for t in sources), x0.new_zeros(()))
+        return x0.detach() + zero, x0.new_zeros((0, sum(widths))) + zero
+
+    def _equilibrium(self, x0: Any, *theta: Any) -> tuple[Tensor, Tensor]:
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.no_grad():
             theta = tuple(t.clone() if isinstance(t, Tensor) and t.is_inference() else t for t in theta)
             x0, constraints = as_tensor("x0", x0), RowConstraints(self.inequalities, self.equalities, theta)
-            rows = Batch(lambda x: self.fn(x, *theta), Block(self.domain, self.regularizer), x0, constraints)
-            z = self._solve(rows)
+            field = FixedDraws(lambda x: self.fn(x, *theta), x0.device)
+            for joint in (False, True):
+                rows = Batch(field, Block(self.domain, self.regularizer), x0, constraints, joint)
+                z, messages = solve_rows(rows, self.tol, self.max_steps)
+                leaf, pullback = rows.finite_pullback(z)
+                if not are_coupled(pullback):
+                    break
+            if field.draws and differs(Batch(field.fn, rows.parts[0][0], x0, constraints, joint).field, z, rows.eps):
+                messages.insert(0, RANDOM.format("This call solved it for one draw."))
         if tracked:
-            z = self._attach(rows, z, [t for t in (*theta, *self.parameters()) if isinstance(t, Tensor)])
-        x, multipliers = z[:, : rows.n].reshape(x0.shape).to(x0.dtype), z[:, rows.n :].to(x0.dtype)
-        return (x, multipliers if x0.ndim > 1 else multipliers[0]) if return_multipliers else x
+            given = any(isinstance(t, Tensor) and t.requires_grad for t in (*theta, *self.parameters()))
+            z = self._attach(rows, leaf, pullback, given, messages)
+        for message in messages:
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        x, *multipliers = (part.to(x0.dtype) for part in rows.split(z))
+        shape = (*x0.shape[:1], -1) if x0.ndim > 1 else (-1,)
+        return x, torch.cat([x.new_zeros((*shape[:-1], 0)), *(part.reshape(shape) for part in multipliers)], -1)
 
-    def _solve(self, rows: Batch) -> Tensor:
-        solver, budget = RowSolver(rows, self.tol), Budget(self.max_steps)
-        if drive(solver, budget) != "converged":
-            warnings.warn(
-                f"EquilibriumLayer did not converge in {name_rows(solver.failed())}: the "
-                f"{'relative error' if self.tol is None else 'residual'} is up to {solver.best_error:.3g} after "
-                f"{budget.steps} steps, so their outputs and gradients are unreliable. Check that they are monotone "
-                "and have a solution, or raise tol or max_steps.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return solver.best()
-
-    def _attach(self, rows: Batch, z: Tensor, given: list[Tensor]) -> Tensor:
-        """``z`` with its gradient, if anything that it depends on wants one."""
-        leaf = z.clone().requires_grad_()
-        g = rows.differentiable_field(leaf)
-        pullback = Pullback(g, [leaf])
+    def _attach(self, rows: Batch, leaf: Tensor, pullback: Pullback, given: bool, messages: list[str]) -> Tensor:
+        """The solution with its gradient, if anything that it depends on wants one."""
+        z, g = leaf.detach(), pullback.output
         with torch.no_grad():
             scales = rows.scales or rows.local_scales(z, g.detach(), pullback)
         image = rows.prox(leaf, g, scales.steps, euclidean=True)
         wanted = any(other is not leaf for other in walk([image]).leaves)
         with torch.no_grad():
-            checked = wanted or any(tensor.requires_grad for tensor in given)
-            hidden = hidden_rows(rows, z, pullback) if checked else z.new_zeros(0)
-        if hidden.any():
-            warnings.warn(
-                f"EquilibriumLayer's field changes in a way that autograd does not see, in {name_rows(hidden)}, so the "
-                "gradient will be wrong. Pass create_graph=True to any autograd.grad inside fn, and do not detach x.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        if not wanted:
-            return z
-        with torch.no_grad():
+            if (wanted or given) and not messages and (hidden := hidden_rows(rows, z, pullback, scales)).any():
+                messages.append(
+                    f"EquilibriumLayer's field changes in a way that autograd does not see, in {name_rows(hidden)}, so "
+                    "the gradient will be wrong. Pass create_graph=True to any autograd.grad inside fn, and do not "
+                    "detach x."
+                )
+            if not wanted:
+                return z
             known = rows.known_jacobian(pullback)
         slope = None if known is None else partial(rows.fixed_point_slope, z, g.detach(), scales.steps, known)
-        return FixedPoint.apply(image, z, (image, leaf, scales.units), self._backward, rows.n, slope)
+        return FixedPoint.apply(image, z, (image, leaf), Adjoint(scales.steps.rsqrt(), self._backward, rows.n, slope))

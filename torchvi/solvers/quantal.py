@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -10,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .._errors import ConvergenceWarning
-from .._inputs import as_tensor, precise
+from .._inputs import as_input, is_followed, precise
+from .._tracing import is_readable
 from ..operators.finite.tables import as_tables, rewards
 from .games.normal_form.games import Games, normalised
 from .games.normal_form.logit import LogitPath
-from .implicit.backward import FixedPoint
 from .implicit.forward import name_rows
+from .implicit.once import Once, solved
 
 _PRIORS = (0.0, 0.01, 0.1, 1.0)  # the true path first; a game that loses it goes round by a detour
 _MAX_STEPS = 5000
@@ -26,7 +28,7 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
     """The strategies of noisy players: each is the softmax of its payoffs against the others, over ``temperature``.
 
     If there are several such points, this is the first that is met as the temperature falls from infinity. The result
-    is differentiable, once, in ``payoffs`` and ``temperature``, at the cost of one linear solve.
+    is differentiable, once, in ``payoffs`` and ``temperature``, in forward mode and under ``torch.func`` too.
 
     Args:
         payoffs: as for ``NormalFormGame``: one array a player, with one axis a player after any batch axes.
@@ -41,10 +43,14 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         >>> first
         tensor([0.2268, 0.7732])
     """
-    tables, heat = as_tables(payoffs, keep_graph=True), as_tensor("temperature", temperature)
-    if (heat <= 0).any():
-        raise ValueError(f"temperature is {float(heat.min()):g}. Pass a positive one; for 0, solve a NormalFormGame.")
-    heat = temperature if isinstance(temperature, Tensor) and temperature.requires_grad else heat
+    if torch.compiler.is_compiling():  # the path is followed by its numbers, so it runs between the compiled graphs
+        return torch.compiler.disable(quantal_response)(payoffs, temperature)
+    tables = as_tables(payoffs, keep_graph=True)
+    heat = as_input("temperature", temperature)
+    if is_readable(heat) and (heat <= 0).any():
+        raise ValueError(
+            f"temperature is {float(heat.detach().min()):g}. Pass a positive one; for 0, solve a NormalFormGame."
+        )
     players, dtype = len(tables), tables.dtype
     counts = list(tables.shape[-players:])
     try:
@@ -56,11 +62,21 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         ) from None
     with torch.autocast(tables.device.type, enabled=False):
         heat = precise(heat.to(tables.device)).view(*heat.shape, *[1] * players)
-        cooled = torch.stack([(table / heat).expand(*batch, *counts).reshape(-1, *counts) for table in precise(tables)])
-        with torch.no_grad():
+        cooled = torch.stack(
+            [(table / heat).expand(*batch, *counts).reshape(math.prod(batch), *counts) for table in precise(tables)]
+        )
+        if 0 in counts:
+            raise ValueError(f"payoffs gives the players {counts} strategies. Give each at least one.")
+        if 0 in batch:
+            logits = cooled.new_zeros((0, sum(counts))) + cooled.sum()
+        elif is_followed(cooled):
+            # A Newton step on logits = rewards(softmax(logits)) moves nothing here, but has the solution's derivative.
+            logits, inverse = solved(_trace_and_invert, cooled.transpose(0, 1))
+            image = torch.cat(rewards(Once.apply(cooled), [part.softmax(1) for part in logits.split(counts, 1)]), 1)
+            logits = logits + (inverse @ (image - image.detach())[..., None])[..., 0]
+        else:
             logits = _trace(cooled.transpose(0, 1))
-        strategies = _with_gradient(cooled, logits, counts)
-    return tuple(x.view(*batch, -1).to(dtype) for x in strategies)
+    return tuple(part.softmax(1).view(*batch, part.shape[1]).to(dtype) for part in logits.split(counts, 1))
 
 
 def _trace(tables: Tensor) -> Tensor:
@@ -71,20 +87,12 @@ def _trace(tables: Tensor) -> Tensor:
     for seed, prior in enumerate(_PRIORS):
         if not len(chosen := missing.nonzero()[:, 0]):
             break
-        path = LogitPath(games.only(chosen), target[chosen], prior, seed)
-        reached, points = chosen[:0], path.point[:0]
-        for _ in range(_MAX_STEPS):
-            path.step()
-            if (ended := path.arrived | path.is_lost()).any():
-                reached, points = (
-                    torch.cat([reached, chosen[path.arrived]]),
-                    torch.cat([points, path.point[path.arrived]]),
-                )
-                path.keep(~ended)
-                if not len(chosen := chosen[~ended]):
-                    break
-        if len(reached):
-            logits[reached] = LogitPath(games.only(reached), target[reached], 0.0, 0).settle(points[:, :-1])
+        _follow(games, target, logits, chosen, LogitPath(games.only(chosen), target[chosen], prior, seed))
+        if prior == 0:
+            # Past a point where several branches meet, the path has modes that are unstable, so it may have jumped.
+            path = LogitPath(games.only(chosen), target[chosen], 0.0, 0, careful=True)
+            path.keep(doubtful := path.unstable_modes(logits[chosen], path.target[:, None]) > 0)
+            _follow(games, target, logits, chosen[doubtful], path)
         x = games.softmax(logits)
         miss = (games.softmax(target[:, None] * games.rewards(x)[0]) - x).abs().amax(1)
         missing = ~(miss <= _ACCURACY)
@@ -97,10 +105,34 @@ def _trace(tables: Tensor) -> Tensor:
     return logits
 
 
-def _with_gradient(tables: Tensor, logits: Tensor, counts: list[int]) -> list[Tensor]:
-    """The strategies, which get their gradient from the fixed point logits = rewards(softmax(logits))."""
-    if torch.is_grad_enabled() and tables.requires_grad:
-        leaf = logits.clone().requires_grad_()
-        image = torch.cat(rewards(tables, [part.softmax(1) for part in leaf.split(counts, 1)]), 1)
-        logits = FixedPoint.apply(image, logits, (image, leaf, torch.ones_like(leaf)), "direct", sum(counts), None)
-    return [part.softmax(1) for part in logits.split(counts, 1)]
+def _follow(games: Games, target: Tensor, logits: Tensor, chosen: Tensor, path: LogitPath) -> None:
+    """Follow the ``chosen`` games' path, and write the ``logits`` of those that arrive."""
+    reached, points = chosen[:0], path.point[:0]
+    for _ in range(_MAX_STEPS):
+        if not len(chosen):
+            break
+        path.step()
+        if (ended := path.arrived | path.is_lost()).any():
+            reached, points = torch.cat([reached, chosen[path.arrived]]), torch.cat([points, path.point[path.arrived]])
+            path.keep(~ended)
+            chosen = chosen[~ended]
+    if len(reached):
+        logits[reached] = LogitPath(games.only(reached), target[reached], 0.0, 0).settle(points[:, :-1])
+
+
+def _trace_and_invert(tables: Tensor) -> tuple[Tensor, Tensor]:
+    """The logits, and the inverse of their equation's derivative."""
+    logits, games = _trace(tables), Games(tables)
+    x = games.softmax(logits)
+    slope = games.rewards(x)[1] * x[:, None]
+    matrix = torch.eye(games.size).to(x) - slope + (slope @ games.same) * x[:, None]
+    inverse, failed = torch.linalg.inv_ex(matrix)
+    if (singular := (failed > 0) | ~inverse.isfinite().flatten(1).all(1)).any():
+        warnings.warn(
+            f"quantal_response has no derivative in {name_rows(singular)} of the batch, where branches meet. Change "
+            "the temperature a little.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+        inverse[singular] = torch.linalg.pinv(matrix[singular])
+    return logits, inverse

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import as_tensor
+from ..._inputs import as_input, as_tensor
 
 
 def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:
@@ -19,10 +19,7 @@ def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:
             f"payoffs is a {type(payoffs).__name__}. Pass a list with one table for each player, such as (A, B), "
             "pygambit's game.to_arrays() or Nashpy's game.payoff_matrices."
         )
-    tables = []
-    for i, table in enumerate(payoffs):
-        checked = as_tensor(f"payoffs[{i}]", table)
-        tables.append(table if keep_graph and isinstance(table, Tensor) and table.requires_grad else checked)
+    tables = [(as_input if keep_graph else as_tensor)(f"payoffs[{i}]", table) for i, table in enumerate(payoffs)]
     shapes = [tuple(table.shape) for table in tables]
     if not tables or len(set(shapes)) > 1:
         raise ValueError(f"payoffs has tables of shapes {shapes}. Pass one for each player, all of the same shape.")

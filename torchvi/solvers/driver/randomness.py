@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -14,14 +17,17 @@ _STANDARD_ERRORS = 3.0  # a mean this far from zero is no accident
 
 def is_random(problem: Problem, x: Tensor, calls: int = 2) -> bool:
     """Whether the user's own function, with no noise model, gives different fields at ``x``."""
-    if problem.view.game is not None:
-        return False
+    return problem.view.game is None and differs(partial(problem.field, exact=True), x, problem.space.eps, calls)
+
+
+def differs(field: Callable[[Tensor], Tensor], x: Tensor, eps: float, calls: int = 2) -> bool:
+    """Whether ``field`` gives different values at ``x``."""
     before = Draws({x.device})
-    first = problem.field(x, exact=True)
+    first = field(x)
     calls = calls if before.equals(Draws({x.device})) else _DRAWS
     # Sums on a GPU may come out in any order, so a difference of the size of rounding does not count.
-    rounding = problem.space.eps**0.75 * (first.norm() + x.norm())
-    return any(bool((problem.field(x, exact=True) - first).norm() > rounding) for _ in range(calls - 1))
+    rounding = eps**0.75 * (first.norm() + x.norm())
+    return any(bool((field(x) - first).norm() > rounding) for _ in range(calls - 1))
 
 
 def has_fresh_noise(problem: Problem, x: Tensor) -> bool:

@@ -30,9 +30,9 @@ class Reporter:
 
     def __call__(self, method: Method) -> None:
         steps, history = self._budget.steps, self._history
-        if self._monitor is not None and steps % self._monitor.every == 0:
-            if not method.best_error <= method.tol:  # the last record waits for the verdict
-                self.write(method, method.best_error, method.latest())
+        due = self._monitor is not None and steps % self._monitor.every == 0
+        if due and not method.best_error <= method.tol:  # the last record waits for the verdict
+            self.write(method, method.best_error, method.latest())
         if steps % self._stride == 0 and method.best_error < math.inf and not (history and history[-1][0] == steps):
             history.append((steps, method.best_error))
             if len(history) > _HISTORY:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.systems import System
+from ..linalg.systems import System, ridge_for
 from .barrier import Barrier, State
 from .newton import Differentiable
 
@@ -76,7 +76,7 @@ class InteriorPoint:
         if (system := self.system) is None:
             return torch.zeros_like(going)
         barrier, state, g = self._barrier, self._state, _wide(self.g).nan_to_num(0, 0, 0)
-        system.factor(barrier.diagonal(state), going.nonzero()[:, 0])
+        system.factor(barrier.diagonal(state), going.nonzero()[:, 0], ridge_for(self._rows.eps))
         products, mu = state.gaps * state.duals, barrier.mu(state)
         step = barrier.direction(system, state, g, -products)
         shrinkage = torch.zeros_like(mu)

@@ -55,7 +55,7 @@ class NormalMap:
     """Robinson's equations g(x) + weight (x - centre) + (z - x) / step = 0, for x = prox(z).
 
     ``damping`` times the relative residual is added to the derivative. That slows convergence, but survives the
-    singular systems of a wrongly guessed support.
+    singular systems of a wrongly guessed support. ``ridge`` is added in any case, for redundant constraints.
     """
 
     def __init__(
@@ -65,7 +65,9 @@ class NormalMap:
         weight: float = 0.0,
         centre: Tensor | float = 0.0,
         damping: float = 0.0,
+        ridge: float = 0.0,
     ) -> None:
+        self.ridge = ridge
         self.rows, self.step, self.weight, self.centre, self.damping = rows, step, weight, centre, damping
 
     def lift(self, x: Tensor, g: Tensor) -> Tensor:
@@ -88,7 +90,7 @@ class NormalMap:
             x = self.point(z)
             miss = (self.step * self.values(z, x, g)).norm(dim=1) / torch.maximum(x.norm(dim=1), z.norm(dim=1) / 10)
             diagonal = diagonal + self.damping * miss.nan_to_num(0)[chosen, None] * inverse_step
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal + self.ridge * inverse_step)
         return matrix
 
 

@@ -3,47 +3,41 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._errors import ConvergenceWarning
+from ..._tracing import is_readable
 from ..linalg.jacobian import Pullback
 from ..linalg.linear import solve_direct, solve_matrix_free
 from .forward import is_small, name_rows
+from .once import Refusal
+
+_MOST_ENTRIES = 2**28  # of the Jacobians that a vectorized backward pass may form: a gigabyte in float32
 
 
-class FixedPoint(torch.autograd.Function):
-    """Gives the solution ``x`` of x = T(x) its gradient.
+class Adjoint:
+    """The linear system (I - dT/dx)' u = v at a solution of x = T(x), or its transpose.
 
-    ``graph`` holds T(x), the leaf x that it was computed from, and the units in which the entries are comparable, all
-    ``(rows, width)``. A gradient v in the solution becomes the gradient u in ``image``, where (I - dT/dx)' u = v, and
-    autograd takes it on from there. Only the first ``n`` entries of a row have to be unique: redundant constraints
-    leave their multipliers undetermined. ``slope`` may be a function that gives dT/dx more cheaply than autograd.
+    ``units`` are those in which the entries are comparable. Only the first ``n`` entries of a row have to be unique:
+    redundant constraints leave their multipliers undetermined. ``slope`` may give dT/dx more cheaply than autograd.
     """
 
-    @staticmethod
-    def forward(
-        ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, ...], backward: str, n: int, slope: Any
-    ) -> Tensor:
-        ctx.save_for_backward(*graph)
-        ctx.method, ctx.n, ctx.slope = backward, n, slope
-        return x.clone()
+    def __init__(self, units: Tensor, method: str, n: int, slope: Callable[[], Tensor] | None) -> None:
+        self._units, self._n, self._slope = units, n, slope
+        self._direct = method == "direct" or (method == "auto" and is_small(units))
 
-    @staticmethod
-    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
-        image, leaf, units = ctx.saved_tensors
-        with torch.no_grad():
-            pullback = Pullback(image, [leaf])
-            if ctx.method == "direct" or (ctx.method == "auto" and is_small(v)):
-                matrix = (pullback.rows_of_jacobian() if ctx.slope is None else ctx.slope()) * -units[..., None]
-                matrix = matrix.div_(units[:, None]).mT
-                matrix.diagonal(dim1=1, dim2=2).add_(1)
-                u, singular = solve_direct(matrix, v / units, ctx.n)
-            else:
-                u, singular = solve_matrix_free(lambda u: u - pullback(u * units) / units, v / units, ctx.n)
-            u = u * units
+    def solve(self, pullback: Pullback, v: Tensor, transposed: bool) -> Tensor:
+        """``pullback`` is the derivative of T."""
+        units = 1 / self._units if transposed else self._units
+        if self._direct or not is_readable(v):  # GMRES has to look at its vectors, which vmap does not allow
+            u, singular = solve_direct(self._matrix(pullback, transposed), v / units, self._n)
+        else:
+            product = pullback.transposed() if transposed else pullback
+            u, singular = solve_matrix_free(lambda u: u - product(u * units) / units, v / units, self._n)
         if singular.any():
             warnings.warn(
                 f"The equilibrium's backward system is singular, or too badly conditioned, in {name_rows(singular)}. "
@@ -52,19 +46,48 @@ class FixedPoint(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return FirstOrderOnly.apply(u, image, v) if torch.is_grad_enabled() else u, None, None, None, None, None
+        return u * units
+
+    def _matrix(self, pullback: Pullback, transposed: bool) -> Tensor:
+        units = self._units
+        if not self._direct and units.numel() * units.shape[1] > _MOST_ENTRIES:
+            raise RuntimeError(
+                "EquilibriumLayer's rows are too large for a vectorized Jacobian. Use torch.func.jacrev."
+            )
+        matrix = (pullback.rows_of_jacobian() if self._slope is None else self._slope()) * -units[..., None]
+        matrix.div_(units[:, None]).diagonal(dim1=1, dim2=2).add_(1)
+        return matrix if transposed else matrix.mT
 
 
-class FirstOrderOnly(torch.autograd.Function):
-    """Passes a gradient on, tied to all that it depends on, so that any attempt to differentiate it arrives here."""
+class FixedPoint(torch.autograd.Function):
+    """Gives the solution ``x`` of x = T(x) its gradient.
+
+    ``graph`` holds ``image``, which is T(x), and the leaf x that it was computed from. A gradient v in the solution
+    becomes the gradient u in ``image``, and autograd takes it on from there.
+    """
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
+    def forward(ctx: Any, image: Tensor, x: Tensor, graph: tuple[Tensor, Tensor], adjoint: Adjoint) -> Tensor:
+        ctx.save_for_backward(*graph)
+        ctx.adjoint = adjoint
+        return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError(
-            "An equilibrium can be differentiated only once, and this is a second derivative. Take finite differences "
-            "of the gradient, or detach it."
-        )
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
+        image, leaf = ctx.saved_tensors
+        u = _Solve.apply(v, ctx.adjoint, Pullback(image, [leaf]), False)
+        return u + Refusal.apply(image) if torch.is_grad_enabled() else u, None, None, None
+
+
+class _Solve(torch.autograd.Function):
+    """The gradient is linear in v, and its derivative in v is how forward mode is computed."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, adjoint: Adjoint, pullback: Pullback, transposed: bool) -> Tensor:
+        ctx.arguments = adjoint, pullback, not transposed
+        return adjoint.solve(pullback, v, transposed)
+
+    @staticmethod
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
+        u = _Solve.apply(v, *ctx.arguments)
+        return u + Refusal.apply(ctx.arguments[1].output) if torch.is_grad_enabled() else u, None, None, None

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +16,14 @@ from ...domains.block import Block
 from ...domains.polyhedron import Polyhedron, join
 from ...operators._autograd.call import Call
 from ...operators.base import as_field
-from ..driver.relative import Scales, distances, measure_scales
+from ..driver.relative import Scales, measure_scales, relative_errors, sizes_of
 from ..driver.rows import Numbers, Rows, host
 from ..general.newton import prox_slope
 from ..linalg.jacobian import Pullback
 from ..linalg.probe import probe
 from .constraints import RowConstraints
 
+_STEEP = 100.0  # a slope that falls by this factor within a tiny move says nothing of the distance to the solution
 _AGREEMENT = 64.0  # times eps and a column's size: the rounding by which two products with one Jacobian may differ
 
 
@@ -28,11 +31,14 @@ class Batch(Rows):
     """The layer's problems, as ``(rows, width)`` tensors of at least float32: ``n`` unknowns, then any multipliers.
 
     The error is the natural residual, or, once ``calibrate`` has set ``scales``, the relative distance to the solution.
+    A ``joint`` batch is a single problem, for rows that depend on one another.
     """
 
-    def __init__(self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor, constraints: RowConstraints) -> None:
+    def __init__(
+        self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor, constraints: RowConstraints, joint: bool = False
+    ) -> None:
         self._fn, self._x0, self._constraints, self.eps = fn, x0, constraints, torch.finfo(x0.dtype).eps
-        self.count = len(x0) if x0.ndim > 1 else 1
+        self.count = len(x0) if x0.ndim > 1 and not joint else 1
         self.n, self.entropic, self.separable = x0.numel() // self.count, block.entropic, block.separable
         block.check(x0)
         if x0.ndim > 1 and block.dim is not None and block.dim % x0.ndim == 0:
@@ -121,6 +127,20 @@ class Batch(Rows):
     def polyhedron(self) -> Polyhedron | None:
         return join([block.polyhedron(x) for (block, _), x in zip(self.parts, self.split(self.start))], self.count)
 
+    def violation(self, z: Tensor) -> Batch:
+        """The problem of the least squared violation of the constraints, from the point in ``z``."""
+        x, none = self.split(z)[0].to(self._x0.dtype), RowConstraints(None, None, ())
+        joint = self.count == 1
+        return Batch(
+            partial(self._constraints.violation_slope, self.count), Block(self.parts[0][0].domain), x, none, joint
+        )
+
+    def violations(self, x: Tensor) -> Tensor:
+        """Each row's squared violation at the point ``x``."""
+        with torch.enable_grad():
+            x = x.reshape(self._x0.shape).to(self._x0.dtype).requires_grad_()
+            return self._constraints.violations(self.count, x).detach()
+
     def project(self, z: Tensor) -> Tensor:
         return self._map(Block.project, z)
 
@@ -131,12 +151,8 @@ class Batch(Rows):
         if self.scales is None:
             error = self._map(Block.residual, x, g).norm(dim=1)
         else:
-            distance = self.distance(x, g, self.scales)
-            error = torch.where(distance == 0, 0, distance / (x * self.scales.units).norm(dim=1))
+            error = relative_errors(x, self._map(_move, x, g, self.scales.reaches), self.scales, self.eps)
         return host(error + 0 * g.sum(1))
-
-    def distance(self, z: Tensor, g: Tensor, scales: Scales) -> Tensor:
-        return distances(z, self.prox(z, g, scales.steps, euclidean=True), scales, self.eps)
 
     def local_scales(self, z: Tensor, g: Tensor, pullback: Pullback | None = None) -> Scales:
         """The scales at ``z``, from autograd, or else from finite differences towards points of the domain."""
@@ -148,14 +164,13 @@ class Batch(Rows):
 
         def respond(direction: Tensor) -> Tensor:
             if known is not None:
-                return (direction[:, None] @ known[:, : self.n])[:, 0]
-            direction = torch.nn.functional.pad(direction, (0, z.shape[1] - self.n))
+                return (direction[:, None] @ known)[:, 0]
             if derivative is not None and derivative.output.requires_grad:
                 try:
                     return derivative(direction)
                 except RuntimeError:  # an operation with no derivative, which the forward pass does not need
                     pass
-            reach = size / direction.abs().amax(1, keepdim=True)
+            reach = (size / direction.abs().amax(1, keepdim=True)).nan_to_num(posinf=1)
             nudge = self.eps ** (1 / 3)
             return (self.field(z.lerp(self.project(z + reach * direction), nudge)) - g) / (nudge * reach)
 
@@ -170,4 +185,35 @@ class Batch(Rows):
                 return ((weights * values).sum(1, keepdim=True) / weights.sum(1, keepdim=True)).expand_as(values)
             return self._flat((block.pool(weights * values.reshape(shape)) / block.pool(weights)).expand(shape))
 
-        return measure_scales(respond, pool, z, g, self.n)
+        scales = measure_scales(respond, pool, z, g, self.n)
+        if self.separable and not self.parts[0][0].free and (known is None or derivative is None):
+            with suppress(RuntimeError):  # an operation with no derivative
+                # Beside a bound the slope may be huge, as a root's or a logarithm's is, though the solution is far off.
+                onward, direction = self.project(z - self.eps**0.5 * sizes_of(z, scales) * g.sign()), probe(z)
+                falls = (respond(direction) / self.pullback(onward)(direction)).abs().nan_to_num(0, 0, 0)
+                return scales._replace(reaches=torch.where(falls > _STEEP, falls, 1) * scales.steps)
+        return scales
+
+    def finite_pullback(self, z: Tensor) -> tuple[Tensor, Pullback]:
+        """A leaf that holds ``z``, and the field's derivative in it.
+
+        Where the slope is infinite it is taken a hair away. An entry that is held at a bound then gets the gradient 0,
+        and not 0 times infinity.
+        """
+        leaf, direction = z.detach().clone().requires_grad_(), probe(z)
+        hair, shift = (2 * self.eps * z.abs()).clamp(min=torch.finfo(self._x0.dtype).tiny ** (1 / 3)), 0 * z
+        for side in (1, -1, 0):
+            with torch.enable_grad():
+                pullback = Pullback(self.differentiable_field(leaf + shift), [leaf])
+            try:
+                if (finite := pullback(direction).isfinite()).all():
+                    break
+            except RuntimeError:  # an operation with no derivative, which only a backward pass needs
+                break
+            shift = torch.where(finite, shift, side * hair)
+        return leaf, pullback
+
+
+def _move(block: Block, x: Tensor, g: Tensor, steps: Tensor) -> Tensor:
+    """x - prox(x - steps * g), for multipliers in a form that a large one cannot round to zero."""
+    return block.residual(x, steps * g) if block.clamps else x - block.prox(x, g, steps, euclidean=True)

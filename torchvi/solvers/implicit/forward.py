@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._errors import NonFiniteError
 from ..driver.method import Planned
+from ..driver.relative import sizes_of
 from ..driver.rows import Numbers, host
 from ..general.mirror_prox import RestartedMirrorProx
 from .batch import Batch
@@ -56,6 +57,11 @@ class RowSolver(Planned):
 
     def failed(self) -> Numbers:
         return (self._method.best_error > self.tol) & ~self._accepted
+
+    def give_up(self, rows: Numbers) -> None:
+        """Wait no longer for these rows."""
+        self._accepted |= rows
+        self._note()
 
     def _calibrate(self) -> None:
         self._calibrated = best = self._method.best
@@ -120,7 +126,8 @@ class RowSolver(Planned):
         errors = self._method.best_error
         if (self.failed() & (errors > self._marks / 2)).any():
             self._calibrate()
-            errors, size = self._method.best_error, host(self.best()[:, : self._rows.n].norm(dim=1))
+            assert self._rows.scales is not None
+            errors, size = self._method.best_error, host(sizes_of(self.best(), self._rows.scales).amin(1))
             with np.errstate(all="ignore"):
                 allowed = min(_ACCEPTED * self.tol, max(self.tol, 1e-5)) * np.clip(1 / size, 1, _CANCELLATION)
             self._accepted |= (errors > self._marks / 2) & (errors <= np.minimum(allowed, max(self.tol, 1e-3)))

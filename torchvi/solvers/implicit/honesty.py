@@ -1,34 +1,60 @@
-"""Checks that autograd sees the whole of a field's dependence on the point."""
+"""Checks of what the layer takes on trust: that autograd sees the whole field, and that rows are independent."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
+from ..driver.relative import Scales, sizes_of
 from ..linalg.jacobian import Pullback
 from ..linalg.probe import probe
 from .batch import Batch
 
+_APART, _UNDERFLOW = 1e-3, 1e-6  # shares of a row and of the batch, by which half precision may still differ
+_CLASSES = 17  # with the sign, rows get one of twice this many weights
 
-def hidden_rows(rows: Batch, z: Tensor, pullback: Pullback) -> Tensor:
+
+def hidden_rows(rows: Batch, z: Tensor, pullback: Pullback, scales: Scales) -> Tensor:
     """The rows in which finite differences contradict ``pullback``, the field's derivative at ``z``.
 
     A kink, a pole or rounding can spoil any one difference, so a row is cleared by the first of several that agrees.
+    Points are moved before the prox step, so an entry that is held at a bound stays there.
     """
-    g, weights = pullback.output.detach(), probe(z, 1)
-    response, size = pullback(weights), z.abs().amax(1, keepdim=True)
-    inward = rows.project(z + torch.where(size > 0, size, 1) * probe(z, 2)) - z
-    relative = torch.where(z == 0, inward, z * probe(z, 3))  # it keeps each sign, so that logarithms stay defined
-    tolerance = max(1e-3, 3 * rows.eps ** (1 / 3))
+    force, sizes = pullback.output.detach(), sizes_of(z, scales) / scales.units
+    z = rows.prox(origin := z, force, scales.reaches, euclidean=True)
+    g, terms = rows.field(z), scales.forces + force.abs() + sizes / scales.steps
+    weights = probe(z, 1) / torch.where(terms > 0, terms, 1)  # so that no large entry hides the others
+    response, tolerance = pullback(weights), max(1e-3, 3 * rows.eps ** (1 / 3))
+    rounding = 8 * rows.eps * ((weights * g).norm(dim=1) + (response * z).norm(dim=1))
     cleared, contradicted = (torch.zeros(len(z), dtype=torch.bool, device=z.device) for _ in range(2))
-    for direction in (relative, inward, -relative, rows.project(z + probe(z, 2)) - z):
+    # The first direction keeps each sign, so that logarithms stay defined.
+    for direction in (z * probe(z, 3), torch.where(sizes > 0, sizes, 1) * probe(z, 2), -z * probe(z, 3), probe(z, 2)):
         for nudge in (rows.eps ** (1 / 3), rows.eps**0.5, rows.eps**0.25):
-            moved = z + nudge * direction
+            moved = rows.prox(origin + nudge * direction, force, scales.reaches, euclidean=True)
             change, predicted = weights * (rows.field(moved) - g), response * (moved - z)
             miss, scale = (change.sum(1) - predicted.sum(1)).abs(), change.norm(dim=1) + predicted.norm(dim=1)
-            rounding = 8 * rows.eps * ((weights * g).norm(dim=1) + (response * z).norm(dim=1))
             cleared |= (miss <= tolerance * scale) & (tolerance * scale > rounding)
+            cleared |= (moved == z).all(1) & (direction != 0).all(1)
             contradicted |= miss > tolerance * scale + rounding
             if cleared.all():
                 return ~cleared
     return contradicted & ~cleared
+
+
+def are_coupled(pullback: Pullback) -> bool:
+    """Whether one row's field depends on another row.
+
+    If none does, weighting the rows before a product equals weighting them after it. Powers of 2 add no rounding.
+    """
+    output = pullback.output
+    if len(output) == 1:
+        return False
+    places = torch.arange(len(output), device=output.device)[:, None]
+    weights = (1 - 2 * (places % 2)) * 2.0 ** (places % _CLASSES - _CLASSES // 2)
+    try:
+        plain, weighted = pullback(direction := probe(output)), pullback(weights * direction) / weights
+    except RuntimeError:  # an operation with no derivative
+        return False
+    return bool(
+        ((weighted - plain).abs().amax(1) > _APART * plain.abs().amax(1) + _UNDERFLOW * plain.abs().max()).any()
+    )

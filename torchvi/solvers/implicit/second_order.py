@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ...domains.polyhedron import Polyhedron
+from ..driver.relative import typical
 from ..general.barrier import Barrier
 from ..general.interior import InteriorPoint
 from ..general.newton import Differentiable, Iterate, Newton, NormalMap
-from ..linalg.systems import DenseSystem
+from ..linalg.systems import DenseSystem, ridge_for
 from .model import LinearModel
 
 _PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # plain steps are the quickest, and damped ones the safest
@@ -24,11 +25,18 @@ def newton(
     rows: Differentiable, x: Tensor, g: Tensor, steps: Tensor, wanted: Tensor, damped: bool = False
 ) -> Generator[None, None, tuple[Tensor, Tensor]]:
     """Newton's points from ``x``, which may be bad ones, and the wanted rows that it has solved."""
-    equations, others = NormalMap(rows, steps, damping=_DAMPING * damped), ~wanted.to(x.device)
+    equations, others = (
+        NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge_for(rows.eps)),
+        ~wanted.to(x.device),
+    )
 
     def is_done(at: Iterate, last: Tensor) -> Tensor:
-        miss, size = (steps * at.values).norm(dim=1), rows.eps * at.z.norm(dim=1)
-        return others | (miss <= 4 * size) | ((miss <= _NOISY * size) & (at.values.norm(dim=1) > last / 2))
+        misses, sizes = steps * at.values, at.z.abs()
+        exact = misses.norm(dim=1) <= 4 * rows.eps * sizes.norm(dim=1)
+        if exact.any():  # a large entry must not hide the others
+            exact &= (misses.abs() <= 16 * rows.eps * sizes.maximum(typical(sizes))).all(1)
+        noisy = misses.norm(dim=1) <= _NOISY * rows.eps * sizes.norm(dim=1)
+        return others | exact | (noisy & (at.values.norm(dim=1) > last / 2))
 
     limit = _DAMPED_STEPS if damped else _PLAIN_STEPS
     at, done = yield from Newton(rows).solve(equations, equations.lift(x, g), is_done, limit)

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .systems import RIDGE, System, dense_seconds
+from .systems import System, dense_seconds
 
 _SMALLEST = 16  # for smaller blocks, the sparse factorisation is as good
 _MOST_PADDING = 8  # the dense blocks and their ties may have this many times the Jacobian's entries,
 _MOST_ENTRIES = 20_000_000  # and this many in all, which take about 500 MB
-_BLOCK_RIDGE = 1e-11  # a block may be singular where the whole system is not, so it needs more than ``RIDGE``
+_BLOCK_RIDGE = 1e-11  # a block may be singular where the whole system is not, so it needs a ridge of this at least
 
 
 def block_system(slope: Any, movable: Tensor, group: Tensor) -> BlockSystem | None:
@@ -57,14 +57,14 @@ class BlockSystem(System):
     def times(self, dx: Tensor) -> Tensor:
         return torch.from_numpy(self._slope @ dx[0].numpy())[None]
 
-    def factor(self, diagonal: Tensor, chosen: Tensor) -> None:
+    def factor(self, diagonal: Tensor, chosen: Tensor, ridge: float) -> None:
         diagonal = torch.where(self._used, self._padded(diagonal[0]), 1)
         sizes = torch.maximum(self._sizes, diagonal)
-        matrices = self._blocks + torch.diag_embed(diagonal + _BLOCK_RIDGE * self._sizes + (sizes == 0))
+        matrices = self._blocks + torch.diag_embed(diagonal + max(_BLOCK_RIDGE, ridge) * self._sizes + (sizes == 0))
         self._factors = torch.linalg.lu_factor_ex(matrices)[:2]
         self._responses = torch.linalg.lu_solve(*self._factors, self._ties)
         reduced = self._ties.flatten(0, 1).T @ self._responses.flatten(0, 1)
-        reduced.diagonal().mul_(1 + RIDGE).add_(reduced.diagonal() == 0)
+        reduced.diagonal().mul_(1 + ridge).add_(reduced.diagonal() == 0)
         self._reduced = torch.linalg.lu_factor_ex(reduced)[:2]
         scale = torch.where(sizes > 0, sizes, 1).rsqrt().flatten()[self._places]
         self.scale = torch.cat([scale, reduced.diagonal().abs().rsqrt()])[None]

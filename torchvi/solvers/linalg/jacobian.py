@@ -29,6 +29,13 @@ class Pullback:
             product = torch.dot(self.output.reshape(-1), v.detach().reshape(-1))
         return self._joined(torch.autograd.grad(product, self._inputs, retain_graph=True, allow_unused=True), v)
 
+    def transposed(self) -> Pullback:
+        """Products J v, which are the derivative of v'J in v."""
+        with torch.enable_grad():
+            v = torch.zeros_like(self.output, requires_grad=True)
+            found = torch.autograd.grad((self.output * v).sum(), self._inputs, create_graph=True, allow_unused=True)
+            return Pullback(self._joined(found, v), [v])
+
     def _joined(self, grads: Sequence[Tensor | None], v: Tensor) -> Tensor:
         parts = [
             v.new_zeros((len(v), x.numel() // len(v))) if grad is None else grad.to_dense().reshape(len(v), -1).to(v)

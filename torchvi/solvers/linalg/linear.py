@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._tracing import is_readable
 from .probe import probe
 
 _KRYLOV_SIZE, _KRYLOV_ENTRIES = 200, 2**25  # the most basis vectors, and entries in all, before a restart
@@ -23,16 +24,20 @@ def solve_direct(matrix: Tensor, rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
     A singular row gets its least-squares solution. It is trusted if that is exact for ``rhs``, and for any right-hand
     side that is zero beyond its first ``n`` entries. The matrices have to be of order 1.
     """
-    eps, random = torch.finfo(rhs.dtype).eps, probe(rhs)
-    both = torch.linalg.solve_ex(matrix, torch.stack([rhs, random], -1)).result
+    eps, random = torch.finfo(rhs.dtype).eps, probe(matrix[:, 0])
+    factors = torch.linalg.lu_factor_ex(matrix)[:2]
+    solution, response = (torch.linalg.lu_solve(*factors, side[..., None])[..., 0] for side in (rhs, random))
     # Solving for a random vector as well estimates the norm of the inverse.
-    singular = ~(eps**_SINGULAR * both[..., 1].norm(dim=1) <= random.norm(dim=1))
-    solution, distrusted = both[..., 0], singular.clone()
+    singular = ~(eps**_SINGULAR * response.norm(dim=1) <= random.norm(dim=1))
+    distrusted = singular.clone()
     if singular.any():
-        matrices, sides = matrix[singular].nan_to_num(0, 0, 0), torch.stack([rhs, _leading(random, n)], -1)[singular]
-        fitted = torch.linalg.pinv(matrices, atol=10 * eps**_SINGULAR) @ sides
-        misses = (matrices @ fitted - sides).norm(dim=1) > max(_CONSISTENT, eps**0.5) * sides.norm(dim=1)
-        solution[singular], distrusted[singular] = fitted[..., 0], misses.any(1) | (n == rhs.shape[1])
+        matrices = matrix[singular].nan_to_num(0, 0, 0)
+        inverses = torch.zeros_like(matrix)
+        inverses[singular] = torch.linalg.pinv(matrices, atol=10 * eps**_SINGULAR)
+        solution = torch.where(singular[:, None], (inverses @ rhs[..., None])[..., 0], solution)
+        sides = torch.stack([_leading(random, n), *[rhs] * is_readable(rhs)], -1)[singular]
+        misses = (matrices @ (inverses[singular] @ sides) - sides).norm(dim=1)
+        distrusted[singular] = (misses > max(_CONSISTENT, eps**0.5) * sides.norm(dim=1)).any(1) | (n == rhs.shape[1])
     return solution, distrusted
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """A standard normal tensor shaped like ``like``, the same at every call with one ``seed``."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(like.shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+    values = np.random.default_rng(seed).standard_normal(tuple(like.shape), np.float32)  # vmap forbids torch's own
+    return torch.from_numpy(values).to(like.device, like.dtype)

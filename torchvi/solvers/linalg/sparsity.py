@@ -81,7 +81,9 @@ class SparseJacobian:
     def _chunks(self, prime: int) -> Iterator[np.ndarray]:
         yield from np.array_split(np.arange(prime), min(prime, 1 + prime * self._n // _CHUNK_ENTRIES))
 
-    def _unexplained(self, pullback: Derivative, known: Any, groups: np.ndarray, prime: int, weights: np.ndarray) -> Any:
+    def _unexplained(
+        self, pullback: Derivative, known: Any, groups: np.ndarray, prime: int, weights: np.ndarray
+    ) -> Any:
         """The products for ``groups``, less the part that the ``known`` entries account for."""
         directions = (np.arange(self._n) % prime == groups[:, None]) * weights
         products = self._multiply(pullback, directions)

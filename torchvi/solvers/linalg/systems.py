@@ -15,7 +15,6 @@ from torch import Tensor
 
 from .ordering import Ordering
 
-RIDGE = 1e-13  # added to the scaled diagonal, since redundant equalities make the system singular
 _PIVOT = 1e-3  # SuperLU leaves the diagonal for a pivot this many times smaller than the largest in its column
 _MOST_PIVOTED = 2000  # in a larger system that could fill the memory, so pivots stay on the diagonal,
 _STATIC_RIDGE = 1e-9  # where this keeps them away from zero
@@ -23,6 +22,14 @@ _REFINEMENTS, _REFINED = 6, 1e-10  # a solution is refined this often at most, o
 _DENSE_FLOPS = 3e10  # measured for LAPACK's factorisation on two cores
 _STORED = 1e-300  # keeps a place in a sparse matrix, and changes no sum
 _DRIFT = 0.05  # an ordering is reused until the number of entries changes by this share
+
+
+def ridge_for(eps: float) -> float:
+    """What to add to a scaled diagonal, since redundant equalities make a system singular.
+
+    They also disagree by the field's rounding ``eps``, and their multipliers drift by that over the ridge at each step.
+    """
+    return eps ** (5 / 6)
 
 
 class System(ABC):
@@ -37,7 +44,7 @@ class System(ABC):
         """J dx."""
 
     @abstractmethod
-    def factor(self, diagonal: Tensor, chosen: Tensor) -> None:
+    def factor(self, diagonal: Tensor, chosen: Tensor, ridge: float) -> None:
         """Prepare to solve the ``chosen`` rows. The solution of the others is zero."""
 
     @abstractmethod
@@ -65,7 +72,7 @@ class DenseSystem(System):
     def times(self, dx: Tensor) -> Tensor:
         return (dx[:, None] @ self._slope.mT)[:, 0]
 
-    def factor(self, diagonal: Tensor, chosen: Tensor) -> None:
+    def factor(self, diagonal: Tensor, chosen: Tensor, ridge: float) -> None:
         self._chosen = chosen
         pick = slice(None) if len(chosen) == len(diagonal) else chosen
         diagonal = torch.nn.functional.pad(diagonal, (0, self._used.shape[1] - self._n))
@@ -75,7 +82,7 @@ class DenseSystem(System):
             coupled = (sizes * scale[:, None].float()).amax(2)
             scale = _equilibrium(scale, scale * torch.maximum(coupled, diagonal * scale))
         matrix = (self._matrix[pick] * scale[:, None]).mul_(scale[..., None])
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal * scale**2 + RIDGE)
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal * scale**2 + ridge)
         # LAPACK works on columns, so factoring the transpose saves a copy.
         self._factors, self._pivots, _ = torch.linalg.lu_factor_ex(matrix.mT)
         self.scale = torch.ones_like(self._used, dtype=scale.dtype).index_copy(0, chosen, scale)
@@ -127,7 +134,7 @@ class SparseSystem(System):
     def times(self, dx: Tensor) -> Tensor:
         return torch.from_numpy(self._slope @ dx[0].numpy())[None]
 
-    def factor(self, diagonal: Tensor, chosen: Tensor) -> None:
+    def factor(self, diagonal: Tensor, chosen: Tensor, ridge: float) -> None:
         from scipy.sparse.linalg import splu
 
         if not self._sorted:
@@ -144,7 +151,7 @@ class SparseSystem(System):
         matrix.data *= scale.numpy()[matrix.indices] * scale.numpy()[self._columns]
         pivots = matrix.shape[0] <= _MOST_PIVOTED
         self._extra_ridge = 0.0 if pivots else _STATIC_RIDGE
-        matrix.data[self._diagonal] += RIDGE + self._extra_ridge
+        matrix.data[self._diagonal] += ridge + self._extra_ridge
         self._factors: Any = None  # frees the last step's
         self._factors = splu(matrix, "NATURAL", _PIVOT * pivots, options={"SymmetricMode": True, "Equil": False})
         self._scaled = matrix

@@ -17,18 +17,22 @@ _CORRECTION = 0.12  # the size that steps aim at for the first correction; three
 _CONTRACTION = 0.4  # the second correction has to be this much smaller than the first,
 _SETTLED = 1e-7  # unless it is this small anyway
 _LEAST_COSINE = 0.3  # a sharper turn of the tangent may be a jump to another curve
+_STRAIGHT = 0.999  # right beside a branch point, rounding turns the tangent, so a very short step must not turn
 _SETTLING_STEPS = 4
-_CROSSING = 1e-3  # with no prior, the orientation may flip over a step this short: it has crossed a branch point
+# With no prior, the orientation may flip over a step this short: it has crossed a branch point. Payoffs that miss a
+# symmetry by the square of this still turn the path, and rounding does not.
+_CROSSING = 3e-6
 
 
 class LogitPath:
     """Each game has its own step length, and stops at the precision ``target``, if that is finite.
 
     ``point`` is the logits followed by the precision. The prior has the size ``prior``, and fades out at the target.
+    A ``careful`` path also notices where an even number of branches meet, which leaves the orientation as it was.
     """
 
-    def __init__(self, games: Games, target: Tensor, prior: float, seed: int) -> None:
-        self.games, self.target, self._crosses = games, target, prior == 0
+    def __init__(self, games: Games, target: Tensor, prior: float, seed: int, careful: bool = False) -> None:
+        self.games, self.target, self._crosses, self._careful = games, target, prior == 0, careful
         self._centring = torch.eye(games.size).to(games.same) - games.same / games.same.sum(0)
         self._members = torch.nn.functional.one_hot(games.owner).to(games.same)
         self._means = self._members.T / self._members.sum(0)[:, None]
@@ -49,6 +53,13 @@ class LogitPath:
 
     def strategies(self) -> Tensor:
         return self.games.softmax(self.point[:, :-1])
+
+    def unstable_modes(self, logits: Tensor, precision: Tensor) -> Tensor:
+        """The number of directions in which play would drift away from this point."""
+        x = self.games.softmax(logits)
+        slope = self.games.rewards(x)[1] * (precision * x)[:, None]
+        response = (slope - (slope @ self.games.same) * x[:, None]).nan_to_num(0, 0, 0)
+        return (torch.linalg.eigvals(response.cpu()).real > 1).sum(1).to(x.device)
 
     def is_lost(self) -> Tensor:
         return ~((self._length > _SHORTEST) & (self.point[:, -1] >= 0))
@@ -101,7 +112,12 @@ class LogitPath:
         cosine = (self._lowered(tangent, weights) * self._tangent).sum(1) / self._size(self._tangent, weights)
         rounding = _SETTLED + 100 * torch.finfo(point.dtype).eps * point[:, -1].abs()
         accepted = (far <= 3 * _CORRECTION) & (near <= _CONTRACTION * far + rounding) & (cosine >= _LEAST_COSINE)
-        accepted &= (orientation == self._orientation) | (self._crosses & (length <= _CROSSING))
+        accepted &= (length > 100 * _CROSSING) | (cosine >= _STRAIGHT)
+        same_branch = orientation == self._orientation
+        if self._careful:
+            old, new = (self.unstable_modes(at[:, :-1], at[:, -1:]) for at in (self.point, point + second))
+            same_branch &= (new - old).abs() <= 1
+        accepted &= same_branch | (self._crosses & (length <= _CROSSING))
         accepted &= landing | (point[:, -1] + second[:, -1] < self.target)
         rows = accepted[:, None]
         self.point, self._tangent = (

@@ -1,0 +1,190 @@
+"""Makes a function that only ordinary autograd can follow work under ``torch.func`` and in forward mode.
+
+Torch hands a custom function its arguments with all transforms taken off, so the work inside is ordinary. But a field
+may also use tensors that are no arguments, such as a module's weights. So one evaluation lists them, they are passed
+as well, and inside each takes the place of its original.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .once import refuse
+
+
+def tensors_used(fn: Callable[..., Any], x: Tensor, arguments: Sequence[Any]) -> list[Tensor]:
+    """The tensors that ``fn(x, *arguments)`` takes from elsewhere. It may differentiate in ``x``."""
+    mode = _Listing()
+
+    def evaluate(x: Tensor) -> Tensor:
+        own = [value.clone() if isinstance(value, Tensor) else value for value in arguments]
+        mode.known.update((id(value), value) for value in (x, *own))
+        with mode:
+            fn(x, *own)
+        return x
+
+    torch.func.vjp(evaluate, x)
+    return mode.found
+
+
+class _Listing(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.known: dict[int, Any] = {}  # it holds the tensors too, so that no id is used twice
+        self.found: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in tree_leaves((args, kwargs)):
+            if isinstance(value, Tensor) and id(value) not in self.known:
+                self.known[id(value)] = value
+                self.found.append(value)
+        if args and isinstance(args[0], type) and not {*map(id, args)}.isdisjoint(map(id, self.found)):
+            raise RuntimeError(f"{args[0].__name__} is a custom autograd.Function, and takes a tensor from outside fn")
+        if func is Tensor.requires_grad_:  # torch.func forbids it, and the point requires a gradient already
+            return args[0]
+        result = func(*args, **(kwargs or {}))
+        self.known.update((id(value), value) for value in tree_leaves(result))
+        return result
+
+
+class _Replacing(TorchFunctionMode):
+    def __init__(self, replacements: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._replacements = replacements
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda x: self._replacements.get(id(x), x), (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
+def transformed(fn: Callable[..., tuple[Tensor, ...]], arguments: Sequence[Tensor], used: Sequence[Tensor]) -> Any:
+    """``fn(*arguments)``, with a first derivative in ``arguments`` and in the other tensors that are ``used``."""
+    return _forward(_Calls(fn, used), *arguments, *used)[1:]
+
+
+def _forward(calls: _Calls, *tensors: Tensor) -> tuple[Tensor, ...]:
+    calls.followed |= {i for i, x in enumerate(tensors) if x.requires_grad or _is_dual(x)}
+    return _Forward.apply(calls, *tensors)
+
+
+class _Calls:
+    """The graphs of all calls of ``fn``: ``vmap`` makes one for each of its items. A ticket says which is meant."""
+
+    def __init__(self, fn: Callable[..., tuple[Tensor, ...]], used: Sequence[Tensor]) -> None:
+        self._fn, self._used = fn, used
+        self.followed: set[int] = (
+            set()
+        )  # the inputs whose derivative a transform wants; vmap hides that until it is off
+        self._graphs: list[tuple[list[Tensor], tuple[Tensor, ...]]] = []
+
+    def run(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        given = len(tensors) - len(self._used)
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = [(x.clone() if x.is_inference() else x).detach() for x in tensors]
+            for i, leaf in enumerate(leaves):
+                leaf.requires_grad_(i in self.followed or tensors[i].requires_grad)
+            with _Replacing(dict(zip(map(id, self._used), leaves[given:]))) if self._used else nullcontext():
+                outputs = self._fn(*leaves[:given])
+        self._graphs.append((leaves, outputs))
+        return torch.tensor(len(self._graphs) - 1, device="cpu"), *(output.detach().clone() for output in outputs)
+
+    def pull(self, ticket: Tensor, wanted: Sequence[int], gradients: Sequence[Tensor], graph: bool = False) -> Any:
+        leaves, outputs = self._graphs[int(ticket)]
+        if not all(leaves[i].requires_grad for i in wanted):  # an outer transform, hidden by an inner one
+            refuse()
+        return _products(outputs, [leaves[i] for i in wanted], gradients, graph)
+
+    def push(self, ticket: Tensor, moved: Sequence[int], tangents: Sequence[Tensor]) -> Any:
+        """The gradient is linear in the outputs' weights, and its derivative in them is the Jacobian's other side."""
+        with torch.enable_grad():
+            weights = [torch.zeros_like(output, requires_grad=True) for output in self._graphs[int(ticket)][1]]
+            return _products(self.pull(ticket, moved, weights, graph=True), weights, tangents, False)
+
+
+def _is_dual(x: Tensor) -> bool:
+    with suppress(RuntimeError):  # under vmap
+        return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    return False
+
+
+def _products(outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool) -> Any:
+    if not (pairs := [pair for pair in zip(outputs, weights) if pair[0].requires_grad and pair[1] is not None]):
+        return tuple(map(torch.zeros_like, inputs))
+    outputs, weights = zip(*pairs)
+    return torch.autograd.grad(outputs, inputs, weights, True, graph, materialize_grads=True)
+
+
+def _one_by_one(function: Any, info: Any, dims: Sequence[Any], arguments: Sequence[Any]) -> tuple[Any, int]:
+    """A ``vmap`` rule. The solver looks at its numbers, and what a user's function does with a batch is not known."""
+    results = [
+        function(*(x.select(dim, i) if isinstance(dim, int) else x for x, dim in zip(arguments, dims)))
+        for i in range(info.batch_size)
+    ]
+    return tuple(map(torch.stack, zip(*results))), 0
+
+
+class _Forward(torch.autograd.Function):
+    @staticmethod
+    def forward(calls: _Calls, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return calls.run(tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.calls, *tensors = inputs
+        ctx.mark_non_differentiable(output[0])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(output[0], *tensors)
+        ctx.save_for_forward(output[0], *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, _: Any, *gradients: Tensor) -> Any:
+        ticket, *tensors = ctx.saved_tensors
+        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        found = _Derivative.apply(_Product(ctx.calls.pull, wanted, len(gradients)), ticket, *gradients, *tensors)
+        return None, *map(dict(zip(wanted, found)).get, range(len(tensors)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: Any, *tangents: Tensor | None) -> Any:
+        ticket, *tensors = ctx.saved_tensors
+        moved = [i for i, tangent in enumerate(tangents) if tangent is not None]
+        product = _Product(ctx.calls.push, moved, len(moved))
+        return None, *_Derivative.apply(product, ticket, *(tangents[i] for i in moved), *tensors)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_forward, info, dims, arguments)
+
+
+class _Product:
+    """One side of the Jacobian, for the inputs at ``places``. It takes ``count`` vectors."""
+
+    def __init__(self, side: Callable[..., Any], places: list[int], count: int) -> None:
+        self._side, self._places, self._count = side, places, count
+
+    def __call__(self, ticket: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self._side(ticket, self._places, tensors[: self._count]))
+
+
+class _Derivative(torch.autograd.Function):
+    """It is also given the function's inputs, so that a second derivative in them arrives here and is refused."""
+
+    backward = jvp = staticmethod(refuse)
+
+    @staticmethod
+    def forward(product: _Product, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return product(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_Derivative.apply, info, dims, arguments)
