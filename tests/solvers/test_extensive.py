@@ -123,8 +123,8 @@ def test_a_player_who_never_moves(top):
 @pytest.mark.parametrize(
     ("method", "replacement", "words"),
     [
-        ("returns", lambda self: (len(self.moves), 0), "general-sum"),
-        ("returns", lambda self: (0, 0, 0), "3 players"),
+        ("returns", lambda self: (0,) * len(self.moves), "players, but . returns"),
+        ("legal_actions", lambda self: ["check", "check"], "same action twice"),
         ("chance_outcomes", lambda self: [((0, 1), 0.5), ((1, 0), 0.6)], "sum to 1.1"),
         ("information_state_string", lambda self, player: str(self.moves or self.cards[0]), "imperfect recall"),
     ],
@@ -139,9 +139,8 @@ def test_a_users_mistakes(monkeypatch, method, replacement, words):
     ("name", "words"),
     [
         ("chess", "too large"),
-        ("kuhn_poker(players=3)", "3 players"),
+        ("leduc_poker(players=6)", "too large"),
         ("matrix_rps", "convert_to_turn_based"),
-        ("sheriff", "general-sum"),
     ],
 )
 def test_games_that_are_refused(pyspiel, name, words):
@@ -154,3 +153,18 @@ def test_the_conversion_of_simultaneous_moves_works(pyspiel):
     vi.solve(game)
     for actions in game.policy().values():
         assert list(actions.values()) == pytest.approx([1 / 16, 10 / 16, 5 / 16])
+
+
+def test_a_constant_sum_that_float32_has_rounded_keeps_the_fast_path(monkeypatch):
+    returns = Kuhn.returns
+    monkeypatch.setattr(Kuhn, "returns", lambda self: [float(np.float32(0.7 + 0.1 * r)) for r in returns(self)])
+    game = vi.ExtensiveGame(Kuhn())
+    assert vi.solve(game, tol=1e-10).method == "linear program"
+    assert game.values().tolist() == pytest.approx([0.7 - 0.1 / 18, 0.7 + 0.1 / 18], abs=1e-7)
+
+
+def test_a_gambit_tree_with_blank_labels_is_refused(pyspiel):
+    """OpenSpiel gives both actions one number, so that the second, and better, could never be taken."""
+    source = 'EFG 2 R "" { "A" "B" } ""\np "" 1 1 "" { "" "" } 0\nt "" 1 "" { 0 0 }\nt "" 2 "" { 1 -1 }\n'
+    with pytest.raises(ValueError, match="different labels"):
+        vi.ExtensiveGame(pyspiel.load_efg_game(source))

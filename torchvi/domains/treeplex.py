@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ class Level(NamedTuple):
     sequences: slice
     decision: Tensor  # of each of those sequences, counted within the level
     parent: Tensor  # of each decision: the sequence that leads to it
+    before: Tensor  # the same, for each sequence
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over each decision's actions."""
@@ -33,6 +35,9 @@ class Level(NamedTuple):
     def log_sum_exp(self, values: Tensor) -> Tensor:
         top = self.largest(values.detach())
         return top + self.total((values - top[self.decision]).exp()).log()
+
+
+_levels: WeakKeyDictionary[Treeplex, dict[torch.device, list[Level]]] = WeakKeyDictionary()  # kept out of pickles
 
 
 class Treeplex(Geometry):
@@ -55,11 +60,15 @@ class Treeplex(Geometry):
         return moved(self.decision, x.device, torch.long), moved(self.parent, x.device, torch.long)
 
     def levels(self, x: Tensor) -> list[Level]:
-        decision, parent = self._indices(x)
-        return [
-            Level(slice(start + 1, stop + 1), decision[start:stop] - first, parent[first:last])
-            for (first, start), (last, stop) in zip(self._cuts, self._cuts[1:])
-        ]
+        if (levels := _levels.setdefault(self, {}).get(x.device)) is None:
+            with torch.inference_mode(False):
+                decision, parent = self._indices(x)
+                _levels[self][x.device] = levels = [
+                    Level(slice(start + 1, stop + 1), own - first, parent[first:last], parent[own])
+                    for (first, start), (last, stop) in zip(self._cuts, self._cuts[1:])
+                    for own in [decision[start:stop]]
+                ]
+        return levels
 
     def sums(self, values: Tensor) -> Tensor:
         """For each sequence but the empty one, the sum of ``values`` over all actions of its decision."""
@@ -75,7 +84,7 @@ class Treeplex(Geometry):
     def plan(self, behaviour: Tensor) -> Tensor:
         x = behaviour.clone()
         for level in self.levels(x):
-            x[level.sequences] = behaviour[level.sequences] * x[level.parent][level.decision]
+            x[level.sequences] = behaviour[level.sequences] * x.index_select(0, level.before)
         return x
 
     def fold(self, rewards: Tensor, value: Callable[[Level, Tensor], Tensor]) -> Tensor:
@@ -83,6 +92,13 @@ class Treeplex(Geometry):
         totals = rewards.clone()
         for level in reversed(self.levels(rewards)):
             totals.index_add_(0, level.parent, value(level, totals[level.sequences].clone()))
+        return totals
+
+    def expected(self, rewards: Tensor, behaviour: Tensor) -> Tensor:
+        """What each sequence earns if ``behaviour`` is followed after it. Further axes of ``rewards`` come along."""
+        totals, behaviour = rewards.clone(), behaviour.view(-1, *[1] * (rewards.ndim - 1))
+        for level in reversed(self.levels(rewards)):
+            totals.index_add_(0, level.before, totals[level.sequences] * behaviour[level.sequences])
         return totals
 
     def best(self, rewards: Tensor) -> Tensor:
@@ -129,7 +145,7 @@ class Treeplex(Geometry):
             return self._prox(x, g, step, regularizer)
         logits = self.fold(self._floored(x).log() - step * g, Level.log_sum_exp)
         decision, parent = self._indices(x)
-        top = Level(slice(1, None), decision, parent).largest(logits[1:].detach())[decision]
+        top = Level(slice(1, None), decision, parent, parent[decision]).largest(logits[1:].detach())[decision]
         return self.plan(self._floored(torch.cat([x[:1], (logits[1:] - top).exp()])))
 
     def _mirror_map(self, x: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from .._errors import ConvergenceWarning
 from .._inputs import as_input, is_followed, precise
 from .._tracing import is_readable
 from ..operators.finite.tables import as_tables, rewards
+from .games.logit import LogitPath
 from .games.normal_form.games import Games, normalised
-from .games.normal_form.logit import LogitPath
 from .implicit.forward import name_rows
 from .implicit.once import Once, solved
 
@@ -125,7 +125,7 @@ def _trace_and_invert(tables: Tensor) -> tuple[Tensor, Tensor]:
     logits, games = _trace(tables), Games(tables)
     x = games.softmax(logits)
     slope = games.rewards(x)[1] * x[:, None]
-    matrix = torch.eye(games.size).to(x) - slope + (slope @ games.same) * x[:, None]
+    matrix = torch.eye(games.size).to(x) - slope + games.totals(slope) * x[:, None]
     inverse, failed = torch.linalg.inv_ex(matrix)
     if (singular := (failed > 0) | ~inverse.isfinite().flatten(1).all(1)).any():
         warnings.warn(

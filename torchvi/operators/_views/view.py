@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._inputs import precise
 from ..._replay import buffers_kept
 from ...domains.block import Block
 from ...domains.product import Product
@@ -18,6 +19,7 @@ from ..base import Operator, require_operator, visiting
 from ..constraints import Constrained, Lagrangian
 from ..fields import Field
 from ..finite.base import FiniteGame
+from ..finite.tree import Leaves
 from ..inexact import is_noisy, without_noise
 from .bifunction import Bifunction
 
@@ -94,6 +96,11 @@ class GameView:
 
     def gaps(self) -> Tensor:
         return self._game._gaps()
+
+    def leaves(self) -> Leaves:
+        """A tree's leaves, in float64."""
+        game: Any = self._game
+        return game._leaves(precise(game._variables()[0]))
 
     def resolves(self, tol: float) -> bool:
         """Whether float64 can tell a gap of ``tol`` from none. Pure strategies are measured with no rounding."""

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import inspect
-import math
 import random
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +44,7 @@ class _Player:
         if (found := self.known.get(name)) is None:
             if not actions:
                 raise ValueError(f"game has no legal action at {name!r}, which is not terminal. Make it terminal.")
+            _check_distinct(actions, repr(name))
             found = self.known[name] = len(self._depth), parent, actions
             self._depth += [self._depth[parent] + 1] * len(actions)
         elif found[1] != parent:
@@ -70,17 +70,26 @@ class _Player:
         )
 
 
-def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple[list[Decisions], Tensor]:
-    """Both players' decisions, and player 0's payoffs by pair of sequences, weighted by chance, as a sparse matrix."""
+class Leaves(NamedTuple):
+    """The ends of the game. Those that all players reach by the same sequences are merged."""
+
+    sequences: Tensor  # (players, leaves): each player's last sequence
+    payoffs: Tensor  # (players, leaves), weighted by chance
+    chances: Tensor
+
+
+def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple[list[Decisions], Leaves, float | None]:
+    """The players' decisions, the leaves, and the sum of the payoffs if there are two players and that is constant."""
     root = _checked_root(game)
-    child, name_of = _child_function(root), _name_function(root)
+    child, name_of, labelled = _child_function(root), _name_function(root), hasattr(game, "get_type")
     _refuse_if_huge(root, child, max_histories)
-    players, rows, columns, values = (_Player(), _Player()), array("q"), array("q"), array("d")
-    waiting: list[Any] = [(None, root, 1.0, 0, 0)]  # a stack in place of recursion; a child is made when its turn comes
-    total, histories, bar = None, 0, Bar(progress, desc="game tree", unit=" histories")
+    count = game.num_players() if hasattr(game, "num_players") else _count_players(root, child, max_histories)
+    players, sequences, returns, chances = [_Player() for _ in range(count)], array("q"), array("d"), array("d")
+    waiting: list[Any] = [(None, root, 1.0, (0,) * count)]  # a stack, not recursion; a child is made in its turn
+    histories, bar = 0, Bar(progress, desc="game tree", unit=" histories")
     try:
         while waiting:
-            before, action, chance, row, column = waiting.pop()
+            before, action, chance, last = waiting.pop()
             state = action if before is None else child(before, action)
             histories += 1
             if histories > max_histories:
@@ -88,28 +97,74 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
             if histories % _REPORT_EVERY == 1:
                 bar.update(histories)
             if state.is_terminal():
-                payoffs = state.returns()
-                if total is None or len(payoffs) != 2 or payoffs[0] + payoffs[1] != total:
-                    total = _checked_total(payoffs, total)
-                rows.append(row)
-                columns.append(column)
-                values.append(chance * payoffs[0])
+                if len(payoffs := state.returns()) != count:
+                    raise ValueError(f"game has {count} players, but {len(payoffs)} returns. Return one for each.")
+                sequences.extend(last)
+                returns.extend(payoffs)
+                chances.append(chance)
             elif state.is_chance_node():
-                waiting += [(state, action, chance * p, row, column) for action, p in _outcomes(state)]
-            elif (player := _mover(state)) == 0:
-                first = players[0].meet(name_of(state, 0), row, actions := tuple(state.legal_actions()))
-                waiting += [(state, action, chance, i, column) for i, action in enumerate(actions, first)]
+                outcomes = _outcomes(state)
+                if labelled:  # a game of the user's own may list one outcome twice
+                    _check_distinct([action for action, _ in outcomes], "a chance node")
+                waiting += [(state, action, chance * p, last) for action, p in outcomes]
             else:
-                first = players[player].meet(name_of(state, 1), column, actions := tuple(state.legal_actions()))
-                waiting += [(state, action, chance, row, i) for i, action in enumerate(actions, first)]
+                if not 0 <= (i := _mover(state)) < count:
+                    raise ValueError(f"game's current_player() is {i}. Number its {count} players from 0.")
+                first = players[i].meet(name_of(state, i), last[i], actions := tuple(state.legal_actions()))
+                head, tail = last[:i], last[i + 1 :]
+                waiting += [(state, action, chance, (*head, s, *tail)) for s, action in enumerate(actions, first)]
     finally:
         bar.close()
-    decisions = [player.sorted() for player in players]
-    indices = np.stack([own.renumbered[np.asarray(found)] for own, found in zip(decisions, (rows, columns))])
-    shape = [len(own.renumbered) for own in decisions]
-    with torch.sparse.check_sparse_tensor_invariants():
-        matrix = torch.sparse_coo_tensor(torch.from_numpy(indices), torch.from_numpy(np.array(values)), shape)
-    return decisions, matrix.coalesce()
+    decisions, payoffs = [player.sorted() for player in players], np.asarray(returns).reshape(-1, count).T
+    if not np.isfinite(payoffs).all():
+        raise ValueError("game has returns that are NaN or infinite. Return finite numbers.")
+    found = np.asarray(sequences).reshape(-1, count).T
+    indices = np.stack([own.renumbered[last] for own, last in zip(decisions, found)])
+    return decisions, _merged(indices, payoffs, np.asarray(chances)), _constant_sum(payoffs)
+
+
+def _merged(sequences: np.ndarray, payoffs: np.ndarray, chances: np.ndarray) -> Leaves:
+    sequences = sequences[:, order := np.lexsort(sequences[::-1])]
+    firsts = np.r_[0, 1 + np.diff(sequences).any(0).nonzero()[0]]
+    sums = (np.add.reduceat(values[..., order], firsts, -1) for values in (payoffs * chances, chances))
+    return Leaves(*(torch.from_numpy(np.ascontiguousarray(values)) for values in (sequences[:, firsts], *sums)))
+
+
+def _constant_sum(payoffs: np.ndarray) -> float | None:
+    """The sum of two players' payoffs, if only rounding makes it vary: in float64, or in float32 if that holds them."""
+    if len(payoffs) != 2:
+        return None
+    totals, sizes = payoffs.sum(0), abs(payoffs).sum(0)
+    with np.errstate(over="ignore"):
+        single = (payoffs.astype(np.float32) == payoffs).all() and np.ptp(totals) <= _ROUNDING * np.ptp(payoffs[0])
+    rounding = (float(np.finfo(np.float32).eps) if single else 1e-12) * sizes
+    return float(totals[sizes.argmin()]) if (totals - rounding).max() <= (totals + rounding).min() else None
+
+
+def _count_players(state: Any, child: Callable[[Any, Any], Any], limit: int) -> int:
+    """The number of returns at the end of one playout."""
+    for _ in range(limit):
+        if state.is_terminal():
+            return len(state.returns())
+        if not (actions := _moves(state)):
+            raise ValueError("game has no legal action at a state that is not terminal. Make it terminal.")
+        state = child(state, actions[0])
+    raise _too_large(limit)
+
+
+def _moves(state: Any) -> list[Any]:
+    if state.is_chance_node():
+        return [action for action, _ in _outcomes(state)]
+    _mover(state)
+    return list(state.legal_actions())
+
+
+def _check_distinct(actions: Sequence[Any], where: str) -> None:
+    if len(set(actions)) < len(actions):
+        raise ValueError(
+            f"game lists the same action twice at {where}: {list(actions)[:10]}, so one of the moves cannot be made. "
+            "Give a node's actions different labels: OpenSpiel tells a Gambit file's actions apart by those alone."
+        )
 
 
 def _checked_root(game: Any) -> Any:
@@ -118,8 +173,6 @@ def _checked_root(game: Any) -> Any:
             f"game is a {type(game).__name__}, which has no new_initial_state(). Pass a game such as "
             "pyspiel.load_game('kuhn_poker'), or an object with the same methods."
         )
-    if hasattr(game, "num_players") and game.num_players() != 2:
-        raise _not_two(game.num_players())
     kind = game.get_type() if hasattr(game, "get_type") else None
     if "SIMULTANEOUS" in str(getattr(kind, "dynamics", "")):
         raise _simultaneous()
@@ -167,12 +220,7 @@ def _refuse_if_huge(root: Any, child: Callable[[Any, Any], Any], limit: int) -> 
         for _ in range(_PLAYOUT_LENGTH):
             if state.is_terminal() or size > _SURELY * limit:
                 break
-            if state.is_chance_node():
-                actions = [action for action, _ in _outcomes(state)]
-            else:
-                _mover(state)
-                actions = list(state.legal_actions())
-            if not actions:
+            if not (actions := _moves(state)):
                 break
             state, width = child(state, generator.choice(actions)), width * len(actions)
             size += width
@@ -185,8 +233,6 @@ def _mover(state: Any) -> int:
     player = int(state.current_player())
     if player == _SIMULTANEOUS:
         raise _simultaneous()
-    if player not in (0, 1):
-        raise ValueError(f"game's current_player() is {player}. Only games of two players, 0 and 1, are supported.")
     return player
 
 
@@ -199,24 +245,6 @@ def _outcomes(state: Any) -> list[tuple[Any, float]]:
             "chance_outcomes() return (action, probability) pairs that are at least 0 and sum to 1."
         )
     return outcomes
-
-
-def _checked_total(payoffs: Any, total: float | None) -> float:
-    if len(payoffs) != 2:
-        raise _not_two(len(payoffs))
-    own = payoffs[0] + payoffs[1]
-    if not math.isfinite(own):
-        raise ValueError(f"game has the returns {list(payoffs)}, which are NaN or infinite. Return finite numbers.")
-    if total is not None and abs(own - total) > 1e-12 * max(abs(payoffs[0]), abs(payoffs[1]), abs(total)):
-        raise ValueError(
-            f"game is general-sum: its returns sum to {float(total):g} at one end and {float(own):g} at another. "
-            "ExtensiveGame needs a constant sum. Write a small general-sum game as a NormalFormGame."
-        )
-    return own if total is None else total
-
-
-def _not_two(count: int) -> ValueError:
-    return ValueError(f"game has {count} players, and ExtensiveGame needs two. NormalFormGame takes any number.")
 
 
 def _simultaneous() -> ValueError:

@@ -7,7 +7,7 @@ from ...operators import ExtensiveGame, NormalFormGame
 from ..driver.budget import Budget
 from ..driver.method import Method
 from ..driver.problem import Problem
-from .extensive import ExtensiveMethod
+from .extensive import GeneralTreeMethod, ZeroSumMethod
 from .matrix import MatrixMethod
 from .normal_form import NormalFormMethod
 
@@ -18,7 +18,7 @@ def game_method(problem: Problem, tol: float, budget: Budget) -> Method:
     """The method for a problem whose operator is one of the finite games."""
     game = problem.view.core
     if isinstance(game, ExtensiveGame):
-        return ExtensiveMethod(problem, game.payoff, tol, budget)
+        return (ZeroSumMethod if problem.game and problem.game.zero_sum else GeneralTreeMethod)(problem, tol, budget)
     if not isinstance(game, NormalFormGame):
         return MatrixMethod(problem, game.payoff, tol)
     if len(game.payoffs) == 2:

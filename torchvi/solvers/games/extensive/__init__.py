@@ -1,5 +1,6 @@
 """The methods for games in sequence form."""
 
-from .method import ExtensiveMethod
+from .general import GeneralTreeMethod
+from .method import ZeroSumMethod
 
-__all__ = ["ExtensiveMethod"]
+__all__ = ["GeneralTreeMethod", "ZeroSumMethod"]

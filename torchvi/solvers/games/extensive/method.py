@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -21,15 +22,21 @@ _MOST_ROUNDS = 100_000
 _FLOOR = 100.0  # times eps and the payoffs' size: regret matching cannot improve on a program's answer this good
 
 
-class ExtensiveMethod(Planned):
-    """Regret matching, which is quick to a loose tolerance, and then the exact linear program."""
+class TreeMethod(Planned):
+    """Keeps the best plans that it is offered, by their NashConv as the variables can hold them."""
 
-    def __init__(self, problem: Problem, payoff: Tensor, tol: float, budget: Budget) -> None:
-        self._problem, self._payoff, self.tol, self._budget = problem, precise(payoff).coalesce(), tol, budget
+    name = "regret matching"
+
+    def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
+        assert problem.game is not None
+        self._problem, self._leaves, self.tol, self._budget = problem, problem.game.leaves(), tol, budget
         self._treeplexes: list[Any] = [block.domain for block in problem.space.blocks]
-        self._best, self.name = problem.space.read(), "regret matching"
+        self._best = problem.space.read()
         self.error = self.best_error = problem.error(self._best)
         self.plan = self._plan()
+
+    @abstractmethod
+    def _plan(self) -> Iterator[None]: ...
 
     def best(self) -> Tensor:
         return self._best
@@ -41,20 +48,23 @@ class ExtensiveMethod(Planned):
         if self.error < self.best_error:
             self._best, self.best_error, self.name = x, self.error, name
 
-    def _rounds(self, rounds: Iterator[list[Tensor]], count: int) -> Iterator[None]:
-        for i, plans in enumerate(islice(rounds, count)):
+
+class ZeroSumMethod(TreeMethod):
+    """Regret matching, which is quick to a loose tolerance, and then the exact linear program."""
+
+    def _rounds(self, rounds: Iterator[tuple[list[Tensor], list[Tensor]]], count: int) -> Iterator[None]:
+        for i, (plans, _) in enumerate(islice(rounds, count)):
             self._problem.evaluations += 1
             if i % _MEASURE_EVERY == 0:
                 self._offer(plans, "regret matching")
             yield
 
     def _plan(self) -> Iterator[None]:
-        rounds, values = regret_matching(self._payoff, self._treeplexes), self._payoff.values()
+        payoff = precise(self._problem.view.core.payoff).coalesce()
+        rounds, values = regret_matching(self._leaves, self._treeplexes), payoff.values()
         yield from self._rounds(rounds, 1 + len(values) // _ENTRIES_A_ROUND)
         for method in ("highs", "highs-ipm"):
-            if (
-                plans := solve_program(self._payoff, self._treeplexes, method, self._budget.seconds_left())
-            ) is not None:
+            if (plans := solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())) is not None:
                 self._offer(plans, "linear program")
             yield
         if self.best_error > _FLOOR * self._problem.space.eps * float(values.abs().max()):

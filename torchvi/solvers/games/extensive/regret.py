@@ -8,28 +8,27 @@ import torch
 from torch import Tensor
 
 from ....domains.treeplex import Treeplex
+from ....operators.finite.extensive import earnings
+from ....operators.finite.tree import Leaves
 
 _POSITIVE_POWER, _NEGATIVE_SHARE, _AVERAGE_POWER = 1.5, 0.5, 2  # the discounts that the paper recommends
 
 
-def regret_matching(payoff: Tensor, treeplexes: Sequence[Treeplex]) -> Iterator[list[Tensor]]:
-    """Yield the players' average plans after each round, in which they update in turn. ``payoff`` is player 0's."""
-    (rows, columns), values = payoff.indices(), payoff.values()
-    sides = (rows, columns, values), (columns, rows, -values)
-    regrets = [values.new_zeros(size) for size in payoff.shape]
+def regret_matching(leaves: Leaves, treeplexes: Sequence[Treeplex]) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
+    """Yield the players' average plans and their latest ones after each round, in which they update in turn."""
+    regrets = [leaves.payoffs.new_zeros(len(own.decision) + 1) for own in treeplexes]
     behaviours = [own.behaviour(regret) for own, regret in zip(treeplexes, regrets)]
     plans = [own.plan(behaviour) for own, behaviour in zip(treeplexes, behaviours)]
     averages, weight, rounds = list(plans), 0.0, 0
     while True:
         rounds += 1
         weight += rounds**_AVERAGE_POWER
-        for i, (own, (mine, theirs, gains)) in enumerate(zip(treeplexes, sides)):
-            rewards = torch.zeros_like(plans[i]).index_add_(0, mine, gains * plans[1 - i][theirs])
-            earned = own.fold(rewards, lambda level, totals, b=behaviours[i]: level.total(totals * b[level.sequences]))  # type: ignore[misc]
+        for i, own in enumerate(treeplexes):
+            earned = own.expected(earnings(leaves, plans, i), behaviours[i])
             regret = regrets[i]
             regret[1:] += earned[1:] - own.sums(earned * behaviours[i])
             regrets[i] = torch.where(regret > 0, regret / (1 + rounds**-_POSITIVE_POWER), regret * _NEGATIVE_SHARE)
             behaviours[i] = own.behaviour(regrets[i])
             plans[i] = own.plan(behaviours[i])
             averages[i] = averages[i].lerp(plans[i], rounds**_AVERAGE_POWER / weight)
-        yield averages
+        yield averages, plans

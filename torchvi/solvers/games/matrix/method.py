@@ -26,12 +26,13 @@ class MatrixMethod(Planned):
     """First-order steps where they are likely to be cheaper, and the interior-point method otherwise.
 
     Neither is trusted: a point is kept only if its gap, in float64 and as the variables can hold it, is the least yet.
+    A game that the interior point leaves within ``enough`` is spared the slow work on its last digits.
     """
 
     name = "interior-point"
 
-    def __init__(self, problem: Problem, payoff: Tensor, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+    def __init__(self, problem: Problem, payoff: Tensor, tol: float, enough: float = 0.0) -> None:
+        self.problem, self.tol, self._enough = problem, tol, max(tol, enough)
         payoff = precise(payoff.detach())
         *_, self.m, self.n = payoff.shape
         if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
@@ -71,11 +72,11 @@ class MatrixMethod(Planned):
         if not self.sparse:
             for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
                 yield from self._interior(games)
-            for game in self._unfinished(self.floor.clamp(min=self.tol)):
+            for game in self._unfinished(self.floor.clamp(min=self._enough)):
                 x, y = polish(self._normalized(game[None])[0], self.rows[game], self.columns[game])
                 self._offer(game[None], x[None], y[None])
                 yield
-            for game in self._unfinished((10 * self.floor).clamp(min=self.tol)):
+            for game in self._unfinished((10 * self.floor).clamp(min=self._enough)):
                 yield from self._first_order(game, _MAX_HALPERN_STEPS)
 
     def _unfinished(self, tol: float | Tensor) -> Tensor:

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ....operators.finite.tables import average
+from ..agents import Agents
 
 _PAIRED_ENTRIES = 2**22  # up to this size, copies of the tables cost less than the calls that they save
 
 
-class Games:
+class Games(Agents):
     """From ``tables`` of shape ``(games, players, *strategies)``. Points are ``(games, size)``."""
 
     def __init__(self, tables: Tensor) -> None:
@@ -22,7 +23,7 @@ class Games:
         self.size, ends = sum(self.counts), list(accumulate(self.counts))
         self._slices = [slice(end - count, end) for end, count in zip(ends, self.counts)]
         self.owner = torch.arange(len(self.counts)).repeat_interleave(torch.tensor(self.counts)).to(tables.device)
-        self.same = (self.owner[:, None] == self.owner).to(tables.dtype)  # x @ same is each entry's player's sum
+        self.count, self._members = len(self.counts), torch.nn.functional.one_hot(self.owner).to(tables.dtype)
         self._pairs: Tensor | None = None
 
     def __len__(self) -> int:
@@ -32,6 +33,9 @@ class Games:
         part = copy.copy(self)
         part.tables, part._pairs = self.tables[chosen], None if self._pairs is None else self._pairs[chosen]
         return part
+
+    def totals(self, values: Tensor) -> Tensor:
+        return values @ self._members @ self._members.T
 
     def largest(self, values: Tensor) -> Tensor:
         """For each entry, the largest among its player's."""
@@ -45,7 +49,6 @@ class Games:
         return torch.cat([logits[:, own].softmax(1) for own in self._slices], 1)
 
     def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """What each pure strategy earns against the others in ``x``, and its ``(games, size, size)`` derivative."""
         players = len(self.counts)
         if players > 2 and len(set(self.counts)) == 1 and players * self.tables.numel() <= _PAIRED_ENTRIES:
             slope = self._slope_at_once(x)

@@ -9,8 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...linalg.probe import probe
-from .games import Games
+from ..linalg.probe import probe
+from .agents import Agents
 
 _FIRST_LENGTH, _LONGEST, _SHORTEST = 0.5, 2.0, 1e-10  # lengths are in relative changes of probabilities and precision
 _CORRECTION = 0.12  # the size that steps aim at for the first correction; three times this is refused
@@ -31,12 +31,10 @@ class LogitPath:
     A ``careful`` path also notices where an even number of branches meet, which leaves the orientation as it was.
     """
 
-    def __init__(self, games: Games, target: Tensor, prior: float, seed: int, careful: bool = False) -> None:
+    def __init__(self, games: Agents, target: Tensor, prior: float, seed: int, careful: bool = False) -> None:
         self.games, self.target, self._crosses, self._careful = games, target, prior == 0, careful
-        self._centring = torch.eye(games.size).to(games.same) - games.same / games.same.sum(0)
-        self._members = torch.nn.functional.one_hot(games.owner).to(games.same)
-        self._means = self._members.T / self._members.sum(0)[:, None]
-        self._prior = prior * probe(games.same[0], seed) @ self._centring
+        self._shares = 1 / games.totals(target.new_ones(games.size))
+        self._prior = prior * self._centred(probe(self._shares, seed))
         self.point = torch.cat([self._prior, self._prior.new_zeros(1)]).repeat(len(games), 1)
         self._length = torch.full_like(target, _FIRST_LENGTH)
         onward = torch.zeros_like(self.point)
@@ -44,6 +42,9 @@ class LogitPath:
         _, tangent, self._orientation, weights = self._newton(self.point, onward)
         self._tangent, self._weights = tangent / self._size(tangent, weights)[:, None], weights
         self.arrived = target == 0
+
+    def _centred(self, values: Tensor) -> Tensor:
+        return torch.addcmul(values, self.games.totals(values), self._shares, value=-1)
 
     def keep(self, chosen: Tensor) -> None:
         """Drop all other games."""
@@ -58,7 +59,7 @@ class LogitPath:
         """The number of directions in which play would drift away from this point."""
         x = self.games.softmax(logits)
         slope = self.games.rewards(x)[1] * (precision * x)[:, None]
-        response = (slope - (slope @ self.games.same) * x[:, None]).nan_to_num(0, 0, 0)
+        response = (slope - self.games.totals(slope) * x[:, None]).nan_to_num(0, 0, 0)
         return (torch.linalg.eigvals(response.cpu()).real > 1).sum(1).to(x.device)
 
     def is_lost(self) -> Tensor:
@@ -71,10 +72,8 @@ class LogitPath:
         x = games.softmax(logits)
         earned, slope = games.rewards(x)
         fading = self._prior / self.target[:, None]
-        drift = earned @ self._centring - fading
-        slope -= self._members @ (self._means @ slope)
-        # With the factor x below, this applies the softmax's derivative.
-        slope.view(-1, size).addmm_((slope * x[:, None]).view(-1, size) @ self._members, self._members.T, alpha=-1)
+        drift, slope = self._centred(earned) - fading, self._centred(slope.mT).mT
+        slope -= games.totals(slope * x[:, None])  # with the factor x below, this applies the softmax's derivative
         matrix = point.new_empty((len(point), size + 1, size + 1))
         torch.mul(slope, (-precision * x)[:, None], out=matrix[:, :-1, :-1])
         matrix.diagonal(dim1=1, dim2=2).add_(1)
@@ -88,9 +87,9 @@ class LogitPath:
         return correction, tangent, orientation, torch.cat([x, (1 + precision.abs()) ** -2], 1)
 
     def _lowered(self, move: Tensor, weights: Tensor) -> Tensor:
-        """``move`` times the metric, in which a common shift of a player's logits has no length."""
+        """``move`` times the metric, in which a common shift of an agent's logits has no length."""
         x, weighted = weights[:, :-1], move * weights
-        weighted[:, :-1] -= x * (weighted[:, :-1] @ self.games.same)
+        weighted[:, :-1] -= x * self.games.totals(weighted[:, :-1])
         return weighted
 
     def _size(self, move: Tensor, weights: Tensor) -> Tensor:

@@ -5,27 +5,27 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .games import Games
+from .agents import Agents
 
 _RIDGE = 1e-10  # ties make the equations singular; this picks a nearby solution among the many
 _STRAYED = 2.0  # a step this long has left the simplices for good
 
 
-def finish(games: Games, x: Tensor, steps: int) -> Tensor:
+def finish(games: Agents, x: Tensor, steps: int) -> Tensor:
     """Each step keeps the strategies whose probability exceeds their loss, and makes them earn the same."""
-    players = torch.nn.functional.one_hot(games.owner).to(x.dtype)
-    size, width = games.size, games.size + len(games.counts)
+    agents = torch.nn.functional.one_hot(games.owner).to(x.dtype)
+    size, width = games.size, games.size + games.count
     result, going, values = x.clone(), torch.arange(len(x), device=x.device), None
     for _ in range(steps):
         earned, slope = games.rewards(x)
-        values = (x * earned) @ players if values is None else values
-        losses = values @ players.T - earned
+        values = (x * earned) @ agents if values is None else values
+        losses = values @ agents.T - earned
         used = x > losses
         matrix = x.new_zeros((len(x), width, width))
         torch.mul(slope, -used[..., None].to(x.dtype), out=matrix[:, :size, :size])
-        matrix[:, :size, size:], matrix[:, size:, :size] = used[..., None] * players, players.T
+        matrix[:, :size, size:], matrix[:, size:, :size] = used[..., None] * agents, agents.T
         matrix.diagonal(dim1=1, dim2=2)[:, :size] = torch.where(used, _RIDGE, 1.0)
-        move = torch.linalg.solve_ex(matrix, torch.cat([torch.where(used, losses, x), x @ players - 1], 1)).result
+        move = torch.linalg.solve_ex(matrix, torch.cat([torch.where(used, losses, x), x @ agents - 1], 1)).result
         x, values = torch.where(used, x - move[:, :size], 0), values - move[:, size:]
         result[going], length = x, move.abs().amax(1)
         if not (more := (length > torch.finfo(x.dtype).eps ** 0.75) & (length < _STRAYED)).all():
@@ -33,4 +33,4 @@ def finish(games: Games, x: Tensor, steps: int) -> Tensor:
                 break
             games, going, x, values = games.only(more), going[more], x[more], values[more]
     result = result.nan_to_num(0, 0, 0).relu()
-    return result / (result @ games.same)
+    return result / games.totals(result)

@@ -1,0 +1,107 @@
+"""A Nash equilibrium of a tree with any number of players and any payoffs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ....domains.treeplex import Level
+from ....operators.finite.extensive import earnings
+from ..support import finish
+from ..tracing import FINISH_STEPS, PRIORS, trace
+from .method import TreeMethod
+from .regret import regret_matching
+from .states import States
+
+_RESPONSES = 8  # rounds of best responses; where they find a pure equilibrium, they seldom need more
+_MOST_DENSE = 2500  # sequences: the path and the finish factor matrices of this size, which take about 600 MB
+_FIRST_ROUNDS, _GROWTH = 4, 1.3  # of regret matching, before the first measurement and from one to the next
+_MOST_BETWEEN = 50  # rounds between two measurements
+_FLOOR = 16.0  # times eps and the payoffs' size: no point can be expected to have a smaller NashConv
+_PATIENCE = 2000  # regret matching ends when this many rounds, and three times those before, have not halved the error
+
+
+class GeneralTreeMethod(TreeMethod):
+    """Best responses, regret matching and the logit path: each is dearer than the one before, and surer.
+
+    The path, and Newton's method on the support, need dense matrices. So a large tree has only the first two.
+    """
+
+    def _plan(self) -> Iterator[None]:
+        self._floor = _FLOOR * torch.finfo(self._leaves.payoffs.dtype).eps * float(self._leaves.payoffs.abs().sum())
+        yield from self._best_responses()
+        size = sum(len(own.decision) for own in self._treeplexes)
+        states = States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
+        # A step of the path costs about this many rounds. The two take turns, for equal shares of the time.
+        price = 2 + (3e-11 * size**3 + 1e-7 * size**2) / (1e-3 + 2e-8 * self._leaves.payoffs.numel())
+        rounds = self._regret_matching(states, price)
+        yield from islice(rounds, int(10 * price))
+        for attempt in range(len(PRIORS)) if states else ():
+            for _ in self._path(states, attempt):
+                yield
+                yield from islice(rounds, int(price / 4))
+        yield from rounds
+
+    def step(self) -> None:
+        with torch.autocast(self._best.device.type, enabled=False):
+            super().step()
+        if self._exact:
+            self.ended = self.shortfall
+
+    _exact = False
+
+    def _offer(self, plans: list[Tensor], name: str) -> None:
+        super()._offer(plans, name)
+        if self._best.dtype == plans[0].dtype:
+            self._exact |= self.error <= self._floor
+        else:  # once the game is solved, only the rounding to the variables' dtype is left
+            earned = (earnings(self._leaves, plans, i) for i in range(len(plans)))
+            self._exact |= (
+                float(sum(own.best(u) - u.dot(x) for own, x, u in zip(self._treeplexes, plans, earned))) <= self._floor
+            )
+
+    def _best_responses(self) -> Iterator[None]:
+        plans = [part.to(self._leaves.payoffs) for part in self._problem.space.split(self._best)]
+        for _ in range(_RESPONSES):
+            for i, own in enumerate(self._treeplexes):
+                values = own.fold(earnings(self._leaves, plans, i), Level.largest)
+                best = torch.zeros_like(values)
+                for level in own.levels(values):
+                    best[level.sequences] = (mine := values[level.sequences]) == level.largest(mine)[level.decision]
+                kept = best * own.behaviour(plans[i])  # among equals, a player stays with what it had
+                kept[1:] = torch.where(own.sums(kept) > 0, kept[1:], best[1:])
+                plans[i] = own.plan(own.behaviour(kept))
+            self._offer(plans, "best responses")
+            yield
+
+    def _regret_matching(self, states: States | None, price: float) -> Iterator[None]:
+        due, next_finish, mark, marked = _FIRST_ROUNDS, 4 * price, math.inf, 0
+        for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes), 1):
+            self._problem.evaluations += 1
+            if count >= due:
+                due, candidates = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN), []
+                for plans in (latest, averages):
+                    self._offer(plans, "regret matching")
+                    candidates.append((self.error, plans))
+                error, plans = min(candidates, key=lambda candidate: candidate[0])
+                if states is not None and count >= next_finish and self.best_error > self.tol:
+                    next_finish = max(1.5 * count, count + 4 * price)
+                    self._offer(states.plans(finish(states, states.point(plans), FINISH_STEPS)), "regret matching")
+                if error < mark / 2:
+                    mark, marked = error, count
+                elif count > _PATIENCE + 4 * marked:
+                    return
+            yield
+
+    def _path(self, states: States, attempt: int) -> Iterator[float]:
+        def offer(chosen: Tensor, x: Tensor) -> Tensor:
+            self._offer(states.plans(x), "logit path")
+            return torch.ones_like(chosen, dtype=torch.bool)
+
+        for precision in trace(states, states.owner[:1], self._leaves.payoffs, attempt, offer):
+            self._problem.evaluations += 2
+            yield precision
