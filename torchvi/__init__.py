@@ -25,7 +25,7 @@ from .operators import (
     RelativeNoise,
     Saddle,
 )
-from .solvers import EquilibriumLayer, Solution, flow, quantal_response, solve, stabilize
+from .solvers import EquilibriumLayer, Solution, flow, game_value, quantal_response, solve, stabilize
 
 __version__ = "0.1.0"
 
@@ -67,6 +67,7 @@ __all__ = [
     "Solution",
     "criteria",
     "flow",
+    "game_value",
     "optim",
     "quantal_response",
     "solve",

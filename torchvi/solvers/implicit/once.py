@@ -56,8 +56,6 @@ class Once(torch.autograd.Function):
 
 def solved(solver: Callable[[Tensor], tuple[Tensor, ...]], problems: Tensor) -> tuple[Tensor, ...]:
     """``solver(problems)`` as constants. Both have one problem a row, so ``vmap`` only makes the batch longer."""
-    if torch.compiler.is_compiling():
-        return torch.compiler.disable(solved)(solver, problems)
     return _Solved.apply(solver, problems.detach())
 
 
