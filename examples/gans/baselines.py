@@ -1,4 +1,4 @@
-"""The study's peers: Adam and Prodigy, with one optimizer a player and the players moving in turn."""
+"""The loop that most GANs are trained in: one optimizer a player, and the players moving in turn."""
 
 from __future__ import annotations
 
@@ -7,8 +7,29 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
-from training import AVERAGE, BETAS, Trainer
+from torch import Tensor
+from training import AVERAGE, Trainer
+
+import torchvi as vi
+
+
+class Muon:
+    """``torch.optim.Muon`` on the weights, seen as matrices, and Adam on the rest, both at one rate."""
+
+    def __init__(self, params: list[Tensor], lr: float, betas: tuple[float, float]) -> None:
+        # Muon's authors leave a vocabulary's embedding to Adam.
+        self.views = {p: p.detach().view(len(p), -1) for p in params if p.ndim > 1 and 1 < len(p) < 10_000}
+        self.parts = [
+            torch.optim.Muon(self.views.values(), lr, 0.0, momentum=betas[0], adjust_lr_fn="match_rms_adamw"),
+            torch.optim.Adam([p for p in params if p not in self.views], lr, betas, fused=True),
+        ]
+        self.param_groups = [group for part in self.parts for group in part.param_groups]
+
+    def step(self) -> None:
+        for p, view in self.views.items():
+            view.grad = p.grad.reshape(view.shape)
+        for part in self.parts:
+            part.step()
 
 
 class Alternating(Trainer):
@@ -16,12 +37,19 @@ class Alternating(Trainer):
 
     def build(self, method: str) -> list[Any]:
         self.count, self.params = 0, [list(player.parameters()) for player in (self.task.model, self.task.opponent)]
-        self.average = [p.detach().clone() for p in self.params[0]]
-        if method == "Adam":
-            return [torch.optim.Adam(params, self.lr, BETAS, fused=True) for params in self.params]
-        from prodigyopt import Prodigy
+        self.average = [] if self.task.pretrained else [p.detach().clone() for p in self.params[0]]
+        return [self.build_one(method, params) for params in self.params]
 
-        return [Prodigy(params, self.lr, BETAS) for params in self.params]
+    def build_one(self, method: str, params: list[Tensor]) -> Any:
+        if method == "Adam":
+            return torch.optim.Adam(params, self.lr, self.betas, fused=True)
+        if method == "Muon":
+            return Muon(params, self.lr, self.betas)
+        if method == "Prodigy":
+            from prodigyopt import Prodigy
+
+            return Prodigy(params, self.lr, self.betas)
+        return getattr(vi.optim, method)(params, self.lr)
 
     @property
     def evaluations(self) -> int:
@@ -30,16 +58,19 @@ class Alternating(Trainer):
     def update(self, batch: Any) -> None:
         task = self.task
         for player, loss in ((1, lambda *arguments: task.losses(*arguments)[1]), (0, task.model_loss)):
-            self.optimizers[player].zero_grad()
+            for p in self.params[player]:
+                p.grad = None
             loss(task.model, task.opponent, batch).backward(inputs=self.params[player])
             self.optimizers[player].step()
         self.count += 1
-        with torch.no_grad():
-            torch._foreach_lerp_(self.average, self.params[0], 1 - AVERAGE)
+        if self.average:
+            with torch.no_grad():
+                torch._foreach_lerp_(self.average, self.params[0], 1 - AVERAGE)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        latest = parameters_to_vector(self.params[0]).detach()
-        vector_to_parameters(parameters_to_vector(self.average), self.params[0])
-        yield
-        vector_to_parameters(latest, self.params[0])
+        latest = [p.detach().clone() for p in self.params[0]]
+        with torch.no_grad():
+            torch._foreach_copy_(self.params[0], self.average)
+            yield
+            torch._foreach_copy_(self.params[0], latest)

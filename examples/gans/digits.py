@@ -2,32 +2,22 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import torch
-from matplotlib.figure import Figure
+from images import Images
 from sklearn.datasets import load_digits
-from task import Task, frechet, gan_losses, mlp
-from torch import Tensor, nn
+from task import Task, image_task, mlp
+from torch import nn
 from training import main
 
-IMAGES = torch.tensor(load_digits().images, dtype=torch.float32)[:, None] / 8 - 1
 LATENT = 16
 
 
-def batch(size: int = 64) -> Tensor:
-    return IMAGES[torch.randint(len(IMAGES), (size,))]
-
-
-def score(generator: nn.Module) -> dict[str, float]:
-    return {"distance": frechet(IMAGES, generator(torch.randn(4000, LATENT)))}
-
-
-def picture(generator: nn.Module) -> Figure:
-    tiles = nn.functional.pad(generator(torch.randn(64, LATENT)), (1, 1, 1, 1), value=-1.0)
-    figure = Figure(figsize=(4, 4), layout="tight")
-    axes = figure.subplots()
-    axes.imshow(tiles.reshape(8, 8, 10, 10).transpose(1, 2).reshape(80, 80), cmap="gray_r", vmin=-1, vmax=1)
-    axes.set_axis_off()
-    return figure
+@cache
+def data() -> Images:
+    digits = load_digits()
+    return Images(torch.tensor(digits.images, dtype=torch.float32)[:, None] / 8 - 1, torch.tensor(digits.target))
 
 
 def make_task() -> Task:
@@ -48,14 +38,15 @@ def make_task() -> Task:
         nn.Flatten(),
         nn.Linear(128, 1),
     )
-    return Task(generator, critic, batch, *gan_losses(LATENT, penalty=0.1), score, 3000, picture)
+    return image_task(generator, critic, data(), LATENT, batch=64, evaluations=1500, penalty=0.1)
 
 
 def make_hinge_task() -> Task:
     """A variant for the study: MLPs, the hinge loss, and spectral normalisation in place of a penalty."""
     generator = nn.Sequential(mlp(LATENT, 128, 128, 64), nn.Tanh(), nn.Unflatten(1, (1, 8, 8)))
     critic = mlp(64, 128, 128, 1, linear=lambda *sizes: nn.utils.parametrizations.spectral_norm(nn.Linear(*sizes)))
-    return Task(generator, nn.Sequential(nn.Flatten(), critic), batch, *gan_losses(LATENT, "hinge"), score, 2000)
+    critic.insert(0, nn.Flatten())
+    return image_task(generator, critic, data(), LATENT, batch=64, evaluations=2000, kind="hinge")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ from __future__ import annotations
 from functools import cache
 
 import torch
-from task import Task, frechet, gan_losses, mlp
+from images import Images
+from task import Task, image_task, mlp
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, normalize
 
@@ -25,49 +26,14 @@ def data() -> tuple[Tensor, Tensor]:
     return images[order], labels[order]
 
 
-def image_task(generator: nn.Module, critic: nn.Module, kind: str = "logistic", penalty: float = 0.0) -> Task:
-    images = data()[0]
-    return Task(
-        nn.Sequential(generator, nn.Tanh()),
-        critic,
-        lambda: images[torch.randint(len(images), (BATCH,))],
-        *gan_losses(LATENT, kind, penalty),
-        lambda generator: {"distance": frechet(images, generator(torch.randn(4000, LATENT)))},
-        evaluations=2000,
-    )
+@cache
+def judged() -> Images:
+    return Images(*data())
 
 
 def wide_mlp() -> Task:
-    return image_task(mlp(LATENT, 512, 512, PIXELS), mlp(PIXELS, 512, 512, 1))
-
-
-def dcgan() -> Task:
-    generator = nn.Sequential(
-        nn.Linear(LATENT, 512),
-        nn.Unflatten(1, (32, 4, 4)),
-        nn.BatchNorm2d(32),
-        nn.ReLU(),
-        nn.ConvTranspose2d(32, 16, 4, 2, 1),
-        nn.BatchNorm2d(16),
-        nn.ReLU(),
-        nn.ConvTranspose2d(16, 1, 4, 2, 1),
-        nn.Flatten(),
-    )
-    critic = nn.Sequential(
-        nn.Unflatten(1, (1, 16, 16)),
-        nn.Conv2d(1, 16, 4, 2, 1),
-        nn.LeakyReLU(0.2),
-        nn.Conv2d(16, 32, 4, 2, 1),
-        nn.BatchNorm2d(32),
-        nn.LeakyReLU(0.2),
-        nn.Flatten(),
-        nn.Linear(512, 1),
-    )
-    return image_task(generator, critic)
-
-
-def wgan_gp() -> Task:
-    return image_task(mlp(LATENT, 128, 128, PIXELS), mlp(PIXELS, 128, 128, 1), "wasserstein", penalty=10.0)
+    generator, critic = nn.Sequential(mlp(LATENT, 512, 512, PIXELS), nn.Tanh()), mlp(PIXELS, 512, 512, 1)
+    return image_task(generator, critic, judged(), LATENT, batch=BATCH, evaluations=800)
 
 
 class RescaledLinear(nn.Linear):
@@ -83,7 +49,8 @@ class RescaledLinear(nn.Linear):
 
 def rescaled() -> Task:
     generator, critic = (mlp(a, 128, 128, b, linear=RescaledLinear) for a, b in ((LATENT, PIXELS), (PIXELS, 1)))
-    return image_task(generator, critic, penalty=0.1)
+    generator.append(nn.Tanh())
+    return image_task(generator, critic, judged(), LATENT, batch=BATCH, evaluations=2000, penalty=0.1)
 
 
 def adversarial_training() -> Task:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from images import Images
 from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 
@@ -24,6 +25,7 @@ class Task:
     evaluations: int  # the default budget; one evaluation is one gradient for each player
     picture: Callable[[nn.Module], Any] | None = None
     names: tuple[str, str] = ("generator", "critic")
+    pretrained: bool = False  # then the latest weights are scored, and Adam has the settings of fine-tuning
 
 
 def gan_losses(latent: int, kind: str = "logistic", penalty: float = 0.0) -> tuple[Any, Any]:
@@ -56,17 +58,30 @@ def _slopes(scores: Tensor, samples: Tensor) -> Tensor:
     return torch.autograd.grad(scores.sum(), samples, create_graph=True)[0].flatten(1)
 
 
+def image_task(
+    generator: nn.Module,
+    critic: nn.Module,
+    data: Images,
+    latent: int,
+    *,
+    batch: int,
+    evaluations: int,
+    kind: str = "logistic",
+    penalty: float = 0.0,
+) -> Task:
+    """A GAN on ``data``, whose generator takes ``latent`` normal numbers."""
+    return Task(
+        generator,
+        critic,
+        lambda: data.images[torch.randint(len(data.images), (batch,))],
+        *gan_losses(latent, kind, penalty),
+        lambda generator: data.score(torch.cat([generator(z) for z in torch.randn(8, 250, latent)])),
+        evaluations,
+        lambda generator: data.picture(generator(torch.randn(64, latent))),
+    )
+
+
 def mlp(*widths: int, slope: float = 0.2, linear: Callable[[int, int], nn.Module] = nn.Linear) -> nn.Sequential:
     """Linear layers between ``widths``, joined by leaky ReLUs."""
     layers = [part for sizes in zip(widths, widths[1:]) for part in (linear(*sizes), nn.LeakyReLU(slope))]
     return nn.Sequential(*layers[:-1])
-
-
-def frechet(real: Tensor, fake: Tensor) -> float:
-    """The squared Fréchet distance between Gaussians fitted to the pixels of two sets of images."""
-    real, fake = real.flatten(1).double(), fake.flatten(1).double()
-    if not fake.isfinite().all():
-        return float("inf")
-    a, b = real.T.cov(), fake.T.cov()
-    cross = torch.linalg.eigvals(a @ b).real.clamp(min=0).sqrt().sum()
-    return float((real.mean(0) - fake.mean(0)).square().sum() + a.trace() + b.trace() - 2 * cross)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from torch import nn
 
 import torchvi as vi
 
-BETAS = (0.5, 0.99)
 AVERAGE = 0.99  # the decay of the moving average of the weights, which is the network that gets scored
 
 
@@ -22,15 +21,17 @@ class Trainer:
     """One of torchvi's optimizers on a task, written as a ``Game``. ``budget`` counts evaluations."""
 
     def __init__(
-        self, task: Task, budget: int, method: str = "AdaptiveExtraAdam", lr: float = 1.0, decay: bool = True
+        self, task: Task, budget: int, method: str = "OptimisticMuon", lr: float = 1.0, decay: bool = True
     ) -> None:
         self.task, self.budget, self.lr, self.decay = task, budget, lr, decay
+        self.betas = (0.9, 0.999) if task.pretrained else (0.5, 0.99)
         self.game = vi.Game(task.losses, dict(zip(task.names, (task.model, task.opponent))))
         self.optimizers = self.build(method)
         self.optimizer = self.optimizers[0]
 
     def build(self, method: str) -> list[Any]:
-        return [getattr(vi.optim, method)(self.game, lr=self.lr, betas=BETAS, average=AVERAGE)]
+        betas = {"betas": self.betas} if method in ("ExtraAdam", "OptimisticAdam") else {}
+        return [getattr(vi.optim, method)(self.game, lr=self.lr, average=AVERAGE, **betas)]
 
     @property
     def evaluations(self) -> int:
@@ -52,7 +53,7 @@ class Trainer:
 
     def report(self, fn: Callable[[nn.Module], Any]) -> Any:
         """``fn`` of the averaged model, on draws that leave training's own as they were."""
-        with self.averaged(), torch.no_grad(), torch.random.fork_rng():
+        with nullcontext() if self.task.pretrained else self.averaged(), torch.no_grad(), torch.random.fork_rng():
             torch.manual_seed(12345)
             return fn(self.task.model)
 

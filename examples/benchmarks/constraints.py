@@ -1,0 +1,119 @@
+"""Constraint, with no tuning, beside Cooper at the best of five dual rates under each of its two controllers.
+
+Both use Adam at 0.01 for the same steps, and the rate falls to zero over the second half. The objective and the
+violation are those of the last point, as medians over the seeds.
+"""
+
+from __future__ import annotations
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+
+import cooper
+import torch
+from constrained_jobs import JOBS, Job
+from torch import nn
+
+import torchvi as vi
+
+STEPS = 2000
+PROPORTIONAL = 30.0  # the PI controller's proportional gain, as a multiple of its integral one
+
+Updater = Callable[[Job, torch.optim.Optimizer], Callable[[], object]]
+
+
+def ours(job: Job, optimizer: torch.optim.Optimizer) -> Callable[[], None]:
+    constraint = vi.Constraint(job.size, job.equality)
+
+    def update() -> None:
+        optimizer.zero_grad()
+        constraint(*job.step()).backward()
+        optimizer.step()
+
+    return update
+
+
+def coopers(controller: str, rate: float, job: Job, optimizer: torch.optim.Optimizer) -> Callable[[], object]:
+    class Problem(cooper.ConstrainedMinimizationProblem):
+        def __init__(self) -> None:
+            super().__init__()
+            dense = job.step().index is None
+            self.limit = cooper.Constraint(
+                cooper.ConstraintType.EQUALITY if job.equality else cooper.ConstraintType.INEQUALITY,
+                multiplier=(cooper.multipliers.DenseMultiplier if dense else cooper.multipliers.IndexedMultiplier)(
+                    job.size
+                ),
+            )
+
+        def compute_cmp_state(self) -> cooper.CMPState:
+            loss, value, measured, index = job.step()
+            state = cooper.ConstraintState(value, constraint_features=index, strict_violation=measured)
+            return cooper.CMPState(loss, {self.limit: state})
+
+    problem = Problem()
+    dual = torch.optim.SGD if controller == "ascent" else partial(cooper.optim.nuPI, Kp=PROPORTIONAL, Ki=1.0)
+    duals = dual(problem.dual_parameters(), lr=rate, maximize=True)
+    return cooper.optim.AlternatingDualPrimalOptimizer(problem, optimizer, duals).roll
+
+
+def train(name: str, updater: Updater, seeds: range, steps: int = STEPS) -> tuple[float, float]:
+    """The median objective and violation."""
+    results = []
+    for seed in seeds:
+        torch.manual_seed(seed)
+        optimizer = torch.optim.Adam((job := JOBS[name][0]()).params, 1e-2, fused=True)
+        update = updater(job, optimizer)
+        for step in range(steps):
+            optimizer.param_groups[0]["lr"] = 1e-2 * min(1, 2 * (1 - step / steps))
+            update()
+        objective, violation = job.score()
+        results.append((objective.item(), violation.max().item()))
+    objectives, violations = zip(*results)
+    return statistics.median(objectives), statistics.median(violations)
+
+
+def compare(name: str, seeds: range) -> None:
+    """Cooper's best run has the least objective among those that meet the constraint, or else the least violation."""
+    noise, middle = JOBS[name][0]().noise, JOBS[name][1]
+    print(f"{name:12} noise {noise:<6g} torchvi {{:.4g}} / {{:.4f}}".format(*train(name, ours, seeds)), end="")
+    for controller in ("ascent", "PI"):
+        rates = [middle * 10 ** (k / 2) for k in range(-2, 3)]
+        runs = {rate: train(name, partial(coopers, controller, rate), seeds) for rate in rates}
+        best = min(rates, key=lambda rate: (max(runs[rate][1], noise), runs[rate][0]))
+        print(f"   {controller} at {best:.1g}: {{:.4g}} / {{:.4f}}".format(*runs[best]), end="")
+    print(flush=True)
+
+
+def cost() -> None:
+    """A step with a limit on the outputs' size, beside one with none."""
+    for width in (64, 256, 1024):
+        model = nn.Sequential(
+            nn.Linear(784, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 10)
+        )
+        optimizer, x, y = torch.optim.Adam(model.parameters()), torch.randn(128, 784), torch.randint(10, (128,))
+        constraint, times = vi.Constraint(), ([], [])
+        for _ in range(300):
+            for constrained, own in enumerate(times):
+                start = time.perf_counter()
+                optimizer.zero_grad()
+                loss = nn.functional.cross_entropy(outputs := model(x), y)
+                (constraint(loss, outputs.square().mean() - 1) if constrained else loss).backward()
+                optimizer.step()
+                own.append(time.perf_counter() - start)
+        plain, limited = map(statistics.median, times)
+        print(
+            f"width {width}: {1e3 * plain:.2f} ms a step, {1e3 * limited:.2f} with a constraint, {limited / plain:.3f}x"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=[*JOBS, "cost"], help=f"any of {[*JOBS, 'cost']}")
+    parser.add_argument("--seeds", type=int, default=3)
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    for job in args.jobs:
+        cost() if job == "cost" else compare(job, range(1, args.seeds + 1))
