@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 from peers import gap, highs, pdlp
 from timing import memory, row, timed
 
@@ -100,6 +101,11 @@ def batch() -> None:
     peer_time, answers = timed(lambda: [highs(payoff) for payoff in payoffs])
     row("torchvi s", "worst gap", "linprog s", "worst gap", "ratio")
     row(time, max(map(gap, payoffs, zip(*solution.x))), peer_time, max(map(gap, payoffs, answers)), peer_time / time)
+    tensor = torch.tensor(payoffs, requires_grad=True)
+    time = repeated(lambda: vi.game_value(tensor).sum().backward())[0]
+    values = np.array([x @ payoff @ y for payoff, (x, y) in zip(payoffs, answers)])
+    row("game_value and its gradient s", "worst difference from linprog", "ratio")
+    row(time, float(abs(vi.game_value(payoffs).numpy() - values).max()), peer_time / time)
 
 
 def sparse() -> None:

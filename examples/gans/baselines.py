@@ -8,9 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from training import AVERAGE, Trainer
 
 import torchvi as vi
+
+
+class InFloat32(TorchFunctionMode):
+    """Keeps torch's Muon in float32. On a CPU with no instructions for bfloat16, its products take 60 times as long."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].clone() if func is Tensor.bfloat16 else func(*args, **kwargs or {})
 
 
 class Muon:
@@ -28,8 +36,9 @@ class Muon:
     def step(self) -> None:
         for p, view in self.views.items():
             view.grad = p.grad.reshape(view.shape)
-        for part in self.parts:
-            part.step()
+        with InFloat32():
+            self.parts[0].step()
+        self.parts[1].step()
 
 
 class Alternating(Trainer):

@@ -33,7 +33,7 @@ from training import Trainer
 # Each task has the rates at which the search starts, for Adam and for Muon.
 TASKS: dict[str, tuple[Callable[[], Task], float, float]] = {
     # The rules were chosen on these,
-    "ring": (ring.make_task, 3e-3, 1e-2),
+    "ring": (ring.make_task, 3e-3, 3e-2),
     "wide-mlp": (mnist.wide_mlp, 3e-3, 1e-3),
     "dcgan": (fashion.dcgan, 3e-3, 1e-2),
     "wgan-gp": (fashion.wgan_gp, 3e-3, 1e-2),

@@ -13,7 +13,7 @@ GAMES = [
     "kuhn_poker(players=3)",
     "first_sealed_auction",
     "tiny_hanabi",
-    "sheriff(num_rounds=2)",
+    "sheriff",
     "turn_based_simultaneous_game(game=matrix_shapleys_game())",
     "turn_based_simultaneous_game(game=goofspiel(players=3,num_cards=3,imp_info=True))",
     "tiny_bridge_2p(abstracted=True)",

@@ -20,6 +20,7 @@ from .states import States
 _RESPONSES = 8  # rounds of best responses; where they find a pure equilibrium, they seldom need more
 _MOST_DENSE = 2500  # sequences: the path and the finish factor matrices of this size, which take about 600 MB
 _FIRST_ROUNDS, _GROWTH = 4, 1.3  # of regret matching, before the first measurement and from one to the next
+_FORESIGHT = 0.3  # on Sheriff, 0 needs thousands of rounds where this needs 100, and 0.6 or more is unsteady
 _MOST_BETWEEN = 50  # rounds between two measurements
 _FLOOR = 16.0  # times eps and the payoffs' size: no point can be expected to have a smaller NashConv
 _PATIENCE = 2000  # regret matching ends when this many rounds, and three times those before, have not halved the error
@@ -30,6 +31,8 @@ class GeneralTreeMethod(TreeMethod):
 
     The path, and Newton's method on the support, need dense matrices. So a large tree has only the first two.
     """
+
+    _exact = False  # whether the game is solved as well as the dtype allows
 
     def _plan(self) -> Iterator[None]:
         self._floor = _FLOOR * torch.finfo(self._leaves.payoffs.dtype).eps * float(self._leaves.payoffs.abs().sum())
@@ -51,8 +54,6 @@ class GeneralTreeMethod(TreeMethod):
             super().step()
         if self._exact:
             self.ended = self.shortfall
-
-    _exact = False
 
     def _offer(self, plans: list[Tensor], name: str) -> None:
         super()._offer(plans, name)
@@ -80,7 +81,7 @@ class GeneralTreeMethod(TreeMethod):
 
     def _regret_matching(self, states: States | None, price: float) -> Iterator[None]:
         due, next_finish, mark, marked = _FIRST_ROUNDS, 4 * price, math.inf, 0
-        for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes), 1):
+        for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes, _FORESIGHT), 1):
             self._problem.evaluations += 1
             if count >= due:
                 due, candidates = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN), []
