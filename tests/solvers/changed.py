@@ -76,7 +76,7 @@ class Changed:
         room = np.zeros(len(rows))
         if "slack" in self.changes:
             rows, equal = np.r_[rows, rng.normal(size=(1, n))], np.r_[equal, False]
-            room = np.r_[room, rng.choice([0.5, 1e6])]
+            room = np.r_[room, rng.choice([1e3 if self.task == "method" else 0.5, 1e6])]  # it has to stay slack on the way
         scales = 10 ** rng.uniform(-3, 3, len(rows)) if "rescaled" in self.changes else np.ones(len(rows))
         self.rows, self.limits, self.stated_equal = rows * scales[:, None], (rows @ self.answer + room) * scales, equal
 

@@ -12,6 +12,7 @@ from ..linalg.probe import probe
 
 _PROBES = 4  # random directions, whose responses estimate each entry's slope to within a small factor
 _NEGLIGIBLE = 1e-6  # a slope that changes the field by less than this share across the point counts as none
+_UNEVEN, _BALANCINGS = 16.0, 2  # slopes this far apart are measured again, each time in the units that the last found
 _LEAST_SHARE = 1e-9  # entries that are on their way to 0 make the typical one no smaller than this share of the largest
 _ROUNDING = 8.0  # times eps: the relative rounding error allowed for in each term of the field
 
@@ -62,6 +63,11 @@ def measure_scales(
     slope = torch.where(slope > 0, slope, least)  # an entry on which the field does not depend
     slope = torch.where((slope.amax(1, keepdim=True) > _NEGLIGIBLE * flat) & (least < torch.inf), slope, flat)
     steps, units = 1 / torch.where(slope > 0, slope, 1), torch.ones_like(x)
+    for _ in range(_BALANCINGS):  # an entry in small units responds mostly to the others, which overstates its slope
+        if not (uneven := steps.amax(1, keepdim=True) > _UNEVEN * steps.amin(1, keepdim=True)).any():
+            break
+        slope = pool(slopes(torch.cat([steps.sqrt(), 0 * multipliers], 1))[:, :n] / steps.sqrt())
+        steps = torch.where(uneven & (slope > 0), steps.maximum(1 / slope), steps)
     forces = slopes(z, _PROBES // 2)
     forces[:, :n] = pool(forces[:, :n] + g[:, :n].abs())
     sizes = x.abs().maximum(pulled := steps * pull)
