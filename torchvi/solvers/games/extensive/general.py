@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
@@ -39,12 +39,12 @@ class GeneralTreeMethod(TreeMethod):
         yield from self._best_responses()
         size = sum(len(own.decision) for own in self._treeplexes)
         states = States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
-        # A step of the path costs about this many rounds. The two take turns, for equal shares of the time.
+        # A step of the path costs about this many rounds. The two take turns, and the path gets most of the time.
         price = 2 + (3e-11 * size**3 + 1e-7 * size**2) / (1e-3 + 2e-8 * self._leaves.payoffs.numel())
         rounds = self._regret_matching(states, price)
         yield from islice(rounds, int(10 * price))
-        for attempt in range(len(PRIORS)) if states else ():
-            for _ in self._path(states, attempt):
+        if states is not None:
+            for _ in chain.from_iterable(self._path(states, attempt) for attempt in range(len(PRIORS))):
                 yield
                 yield from islice(rounds, int(price / 4))
         yield from rounds

@@ -12,9 +12,11 @@ from ...._inputs import precise
 from ....operators.finite.matrix import duality_gaps
 from ...driver.method import Planned
 from ...driver.problem import Problem
+from ..normal_form.games import Games
+from ..support import finish
+from ..tracing import FINISH_STEPS
 from .halpern import SETUP_EVALUATIONS, Halpern
 from .interior import InteriorPoint
-from .polish import polish
 
 _MAX_INTERIOR_STEPS = 80
 _MAX_HALPERN_STEPS = 200_000
@@ -73,7 +75,7 @@ class MatrixMethod(Planned):
             for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
                 yield from self._interior(games)
             for game in self._unfinished(self.floor.clamp(min=self._enough)):
-                x, y = polish(self._normalized(game[None])[0], self.rows[game], self.columns[game])
+                x, y = _finished(self._normalized(game[None])[0], self.rows[game], self.columns[game])
                 self._offer(game[None], x[None], y[None])
                 yield
             for game in self._unfinished((10 * self.floor).clamp(min=self._enough)):
@@ -157,6 +159,17 @@ class MatrixMethod(Planned):
                 method.keep(going)
                 games = games[going]
             yield
+
+
+def _finished(matrix: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The last digits of a badly conditioned game. Only the strategies in use take part, since they may be few."""
+    x, y = x.to(matrix), y.to(matrix)
+    rewards, costs = matrix @ y, x @ matrix
+    rows, columns = x >= rewards.max() - rewards, y >= costs - costs.min()
+    core, used, z = matrix[rows][:, columns], torch.cat([rows, columns]), torch.cat([x, y])
+    exact = finish(Games(torch.stack([core, -core])[None]), z[None, used], FINISH_STEPS)
+    z = torch.zeros_like(z).masked_scatter(used, exact)
+    return z[: len(x)], z[len(x) :]
 
 
 def _interior_cost(m: int, n: int, games: int) -> float:
