@@ -3,10 +3,22 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_stacks", "domains", "operators", "constraint", "criteria", "optim", "_curves", "monitor", "solvers"]
+LAYERS = [
+    "_stacks",
+    "_progress",
+    "domains",
+    "operators",
+    "constraint",
+    "criteria",
+    "optim",
+    "_curves",
+    "monitor",
+    "solvers",
+]
 SOLVER_LAYERS = ["linalg", "driver", "general", "selection", "games", "implicit"]
 
 
@@ -44,3 +56,22 @@ def test_a_wheel_runs_the_quickstart_from_another_folder(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(site)}
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
     assert "converged=True" in output and str(site) in output and (site / "torchvi" / "py.typed").exists()
+
+
+def private_names(nodes, context):
+    """The private attributes that are read, or that are assigned or defined."""
+    found = {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, context)}
+    if context is ast.Store:
+        found |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        found |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, context)}
+    return {name for name in found if name.startswith("_") and not name.startswith("__")}
+
+
+def test_no_part_reaches_for_another_parts_private_members():
+    parts = defaultdict(list)
+    for path in (ROOT / "torchvi").rglob("*.py"):
+        parts[path.relative_to(ROOT / "torchvi").parts[0]] += ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    owned = {part: private_names(nodes, ast.Store) for part, nodes in parts.items()}
+    for part, nodes in parts.items():
+        outside = [n for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) not in ("self", "super()")]
+        assert not (private_names(outside, ast.Load) - owned[part]) & set().union(*owned.values()) - {"_buffers"}, part

@@ -51,4 +51,4 @@ def test_classes_that_have_moved():
     assert lagrangian(batch(0))[-1].item() == pytest.approx(0.1 - lagrangian.variables()[-2][0].item())
     weights = linearization.param_groups[1]["params"][0]
     linearization.step(lambda: (-weights[0]).backward())
-    assert weights[0].item() == pytest.approx(0.1)
+    assert weights[0].item() == pytest.approx(0.1, abs=1e-6)  # a cut is met to float32's rounding

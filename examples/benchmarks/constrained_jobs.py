@@ -153,12 +153,12 @@ def policy() -> Job:
 # Each has the middle one of the five dual rates that Cooper gets.
 JOBS: dict[str, tuple[Callable[[], Job], float]] = {
     # The rule was chosen on these,
-    "fairness": (fairness, 3e-2),
+    "fairness": (fairness, 1e-2),
     "norm": (norm, 1e-2),
-    "sparsity": (sparsity, 3e-2),
-    "margins": (margins, 1.0),
+    "sparsity": (sparsity, 6e-2),
+    "margins": (margins, 3.0),
     # and then run on these.
-    "worst-group": (worst_group, 1e-2),
+    "worst-group": (worst_group, 3e-3),
     "boundary": (boundary, 1e-1),
-    "policy": (policy, 3e-2),
+    "policy": (policy, 1e-1),
 }

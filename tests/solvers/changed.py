@@ -10,7 +10,6 @@ import contextlib
 import io
 import sys
 import tempfile
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -18,6 +17,7 @@ import torch
 from scipy.linalg import expm, null_space
 
 import torchvi as vi
+from tests.solvers import planted
 
 TASKS = ("layer", "solve", "game", "layer", "method", "quantal", "layer", "solve", "flow", "select")
 CHANGES = ("repeated", "rescaled", "implied", "slack", "permuted", "units", "giant", "nonlinear", "steep", "watched")
@@ -76,7 +76,9 @@ class Changed:
         room = np.zeros(len(rows))
         if "slack" in self.changes:
             rows, equal = np.r_[rows, rng.normal(size=(1, n))], np.r_[equal, False]
-            room = np.r_[room, rng.choice([1e3 if self.task == "method" else 0.5, 1e6])]  # it has to stay slack on the way
+            room = np.r_[
+                room, rng.choice([1e3 if self.task == "method" else 0.5, 1e6])
+            ]  # it has to stay slack on the way
         scales = 10 ** rng.uniform(-3, 3, len(rows)) if "rescaled" in self.changes else np.ones(len(rows))
         self.rows, self.limits, self.stated_equal = rows * scales[:, None], (rows @ self.answer + room) * scales, equal
 
@@ -278,14 +280,7 @@ def earnings(tables, strategies):
 
 
 def outcome(seed):
-    """``"solved"``, ``"wrong"`` with no warning, or with one, ``"unsolved"`` or ``"beyond the dtype"``."""
-    problem = Changed(seed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        right, resolvable = getattr(problem, problem.task)()
-    if any(issubclass(warning.category, vi.ConvergenceWarning) for warning in caught):
-        return "unsolved" if resolvable else "beyond the dtype"
-    return "wrong" if not right else "solved" if resolvable else "beyond the dtype"
+    return planted.outcome(seed, Changed)
 
 
 if __name__ == "__main__":

@@ -201,9 +201,9 @@ class Planted:
         return near and (right or not resolvable), resolvable
 
 
-def outcome(seed):
+def outcome(seed, family=Planted):
     """``"solved"``, ``"wrong"`` with no warning, or with one, ``"unsolved"`` or ``"beyond the dtype"``."""
-    problem = Planted(seed)
+    problem = family(seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         right, resolvable = getattr(problem, problem.task)()

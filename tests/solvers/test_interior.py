@@ -70,6 +70,16 @@ def test_a_badly_scaled_lasso(domain):
     torch.testing.assert_close(solution.x[0], domain.project(expected) if domain else expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("watched", [False, True])
+def test_a_large_stiff_field_whose_graph_saves_the_variable(watched, tmp_path):
+    scales, answer = torch.logspace(-5, 3, 400).double(), randn(400).abs()
+    op = vi.Field(lambda x: scales * (x**3 + x - answer**3 - answer), 0 * answer, vi.NonNegative())
+    with vi.Monitor(tmp_path, every=7) as monitor:
+        solution = vi.solve(op, tol=1e-10, max_steps=999, monitor=monitor if watched else None)
+    assert solution.method == "interior-point"
+    torch.testing.assert_close(solution.x[0], answer, atol=1e-5, rtol=0)
+
+
 def test_a_field_with_no_jacobian_goes_on_without_it():
     scales = np.logspace(-3, 0, 200)
     solution = vi.solve(vi.Field(lambda x: scales * (x - 1), np.zeros(200), vi.NonNegative()))

@@ -2,12 +2,12 @@ from collections import Counter
 
 import pytest
 
-from tests.solvers.planted import outcome
+from tests.solvers import changed, planted
 
 
-@pytest.mark.parametrize("first", [0, 150])
-def test_nothing_is_silently_wrong_and_nearly_all_is_solved(first):
-    found = {seed: outcome(seed) for seed in range(first, first + 150)}
+@pytest.mark.parametrize(("family", "first"), [(planted, 0), (planted, 150), (changed, 650)])
+def test_nothing_is_silently_wrong_and_nearly_all_is_solved(family, first):
+    found = {seed: family.outcome(seed) for seed in range(first, first + 150)}
     assert [seed for seed in found if found[seed] == "wrong"] == []
     counts = Counter(found.values())
     assert counts["solved"] > 125 and counts["unsolved"] <= 0.01 * (counts["solved"] + counts["unsolved"])

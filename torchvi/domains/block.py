@@ -71,6 +71,18 @@ class Block:
         """A value that changes whenever a constant does, and that needs no look at a tensor's entries."""
         return [term and term._fingerprint() for term in self._terms().values()]
 
+    def joined(self, inherited: Block) -> Block:
+        """The terms of a parameter group, which are this block's, with those that its operator gave."""
+        parts = inherited._terms()
+        for name, mine in self._terms().items():
+            if mine is not None and parts[name] is not None and not mine._same_as(parts[name]):
+                raise ValueError(
+                    f"The group's {name} is {mine}, but its parameters already have {parts[name]} from their operator. "
+                    f"Give the {name} in one place only."
+                )
+            parts[name] = parts[name] if mine is None else mine
+        return Block(**parts)
+
     def _terms(self) -> dict[str, Any]:
         return {"domain": self.domain, "regularizer": self.regularizer}
 

@@ -151,4 +151,4 @@ class Product:
         if not self.bounded():
             return math.inf
         x, unit = self.read(), direction / direction.norm()
-        return sum(abs(float(sum(self._each(lambda b, x, g: b.set._gap(x, g, None), x, g)))) for g in (unit, -unit))
+        return sum(abs(float(sum(self._each(lambda b, x, g: Block(b.domain).gap(x, g), x, g)))) for g in (unit, -unit))

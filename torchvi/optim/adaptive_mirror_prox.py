@@ -124,7 +124,8 @@ class AdaptiveMirrorProx(Optimizer):
         lr = max((group.lr for group in groups), default=0.0)
         if lr == 0:
             return
-        search = Search(self, groups)
+        self._remember(groups)
+        search = Search(groups, [self._start(group) for group in groups], self._scratch)
         self._look_for_noise(search, evaluate, first)
         previous = run["lipschitz"] or self._first_guess(search, evaluate, lr)
         lipschitz = max(previous / settings["decrease"], lr * run["floor"], lr / _RANGE)

@@ -10,6 +10,7 @@ from typing_extensions import Unpack
 from .._inputs import number
 from ..operators import Operator
 from ..operators._views.bifunction import Bifunction
+from ..operators._views.members import is_linear
 from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.flat import Flat, norm
@@ -113,4 +114,4 @@ class GapDescent(Optimizer):
                 raise ValueError("closure does not reach the operator's bifunction. Build it from op.closure().")
             return float(value), space.field()
 
-        return Bifunction(space, None if self._op._linear else anchored)
+        return Bifunction(space, None if is_linear(self._op) else anchored)

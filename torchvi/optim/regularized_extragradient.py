@@ -112,7 +112,7 @@ class RegularizedExtragradient(Extrapolating):
         if self._settings["stabilizer"] != "coupled":
             return None
         start = {p: x for group in self._moved for p, x in zip(group.params, self._start(group))}
-        return [start.get(variable, variable.detach()) for variable in evaluate.call.operator._variables()]
+        return [start.get(variable, variable.detach()) for variable in evaluate.call.operator.variables()]
 
 
 def _checked(schedule: dict[str, float], penalized: bool) -> dict[str, float]:

@@ -125,7 +125,7 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
 
 def _merged(sequences: np.ndarray, payoffs: np.ndarray, chances: np.ndarray) -> Leaves:
     sequences = sequences[:, order := np.lexsort(sequences[::-1])]
-    firsts = np.r_[0, 1 + np.diff(sequences).any(0).nonzero()[0]]
+    firsts = np.r_[0, 1 + np.flatnonzero(np.diff(sequences).any(0))]
     sums = (np.add.reduceat(values[..., order], firsts, -1) for values in (payoffs * chances, chances))
     return Leaves(*(torch.from_numpy(np.ascontiguousarray(values)) for values in (sequences[:, firsts], *sums)))
 

@@ -55,7 +55,9 @@ class NoiseStates:
     def meet(self, noise: Noise) -> None:
         if not any(noise is model for model in self._models):
             state = self._waiting.pop(0) if self._waiting else None
-            if state is not None and noise._calls == 0:  # otherwise its own state_dict has restored it
+            if (
+                state is not None and noise.get_extra_state()["calls"] == 0
+            ):  # otherwise its own state_dict has restored it
                 noise.set_extra_state(state)
             self._models = [*self._models[1 - _MAX_NOISES :], noise]
 

@@ -1,9 +1,13 @@
-"""The trials of adaptive mirror-prox, in place and with one device synchronisation each."""
+"""The trials of adaptive mirror-prox, in place and with one device synchronisation each.
+
+``solve`` has its own form of this test, in solvers/general/mirror_prox.py. This one is the exact inequality that the
+error bound rests on, over many tensors in place. That one has a margin, and works on one flat vector for each row.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +15,6 @@ from torch import Tensor
 from ..._errors import non_finite_field
 from ...domains.block import Block
 from ...operators._autograd.call import Call
-from .base import Optimizer
 from .group import Group, filled
 from .reductions import add_up, geometric_total, total
 
@@ -29,11 +32,9 @@ class Trial(NamedTuple):
 class Search:
     """Holds x and g(x) for one step. ``size`` is |x| and ``force`` is |g(x)|, known after the first synchronisation."""
 
-    def __init__(self, optimizer: Optimizer, groups: list[Group]) -> None:
-        optimizer._remember(groups)
-        self.groups = groups
-        self.x = [optimizer._start(group) for group in groups]
-        self.g, self.y = ([group.buffers(optimizer._scratch, name) for group in groups] for name in ("field", "trial"))
+    def __init__(self, groups: list[Group], x: list[list[Tensor]], scratch: dict[Tensor, Any]) -> None:
+        self.groups, self.x = groups, x
+        self.g, self.y = ([group.buffers(scratch, name) for group in groups] for name in ("field", "trial"))
         for group, g in zip(groups, self.g):
             group.finite_grads(g)  # a bad g(x) is found with the first trial
         self._squares: Tensor | None = add_up([total(_squares, x, group.grads()) for x, group in zip(self.x, groups)])

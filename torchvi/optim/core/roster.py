@@ -14,6 +14,7 @@ from ..._stacks import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
 from ...operators._autograd.registry import MULTIPLIERS, role_of
+from ...operators._views.members import networks_of, players_of
 from .group import Group
 
 
@@ -38,7 +39,7 @@ class Roster:
             self.watch(module)
 
     def watch(self, module: nn.Module) -> None:
-        for network in module._networks() if isinstance(module, Operator) else [module]:
+        for network in networks_of(module):
             if not any(network is known for known in self.modules):
                 self.modules.append(network)
 
@@ -50,9 +51,8 @@ class Roster:
         reshard([params])
         if not isinstance(params, Operator):
             return params.parameters()
-        params._register()
         groups = []
-        for slot in params._slots():
+        for slot in players_of(params):
             given = {"domain": slot.block.domain, "regularizer": slot.block.regularizer}
             groups.append({"params": slot.variables, "name": slot.name} | {k: v for k, v in given.items() if v})
         return groups
@@ -149,20 +149,7 @@ class Roster:
         for p in params:
             if p.is_complex():
                 raise TypeError("params holds a complex tensor. Store it as pairs of reals (torch.view_as_real).")
-            block = _merge(own, self.inherited[p]) if p in self.inherited else own
+            block = own.joined(self.inherited[p]) if p in self.inherited else own
             block.check(p)
             blocks.append(block)
         return Group(index, options, params, blocks, any(map(is_sharded, params)), all(b.free for b in blocks))
-
-
-def _merge(own: Block, inherited: Block) -> Block:
-    parts: dict[str, Any] = {}
-    for name in ("domain", "regularizer"):
-        mine, theirs = getattr(own, name), getattr(inherited, name)
-        if mine is not None and theirs is not None and not mine._same_as(theirs):
-            raise ValueError(
-                f"The group's {name} is {mine}, but its parameters already have {theirs} from their operator. "
-                f"Give the {name} in one place only."
-            )
-        parts[name] = theirs if mine is None else mine
-    return Block(**parts)

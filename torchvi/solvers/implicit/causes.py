@@ -47,7 +47,7 @@ class FixedDraws:
 
 def solve_rows(rows: Batch, tol: float | None, max_steps: int) -> tuple[Tensor, list[str]]:
     """The best points, and what to warn of. It stops early if the rows turn out to be coupled."""
-    solver, budget, messages = RowSolver(rows, tol), Budget(), []
+    solver, budget, messages = RowSolver(rows, tol), Budget(), list[str]()
     for budget.max_steps in _limits(max_steps):
         if (status := drive(solver, budget)) == "converged":
             return solver.best(), messages

@@ -20,7 +20,7 @@ class Refusal(torch.autograd.Function):
     """Zero, tied to a tensor. Added to a derivative, it catches any attempt to differentiate that in the tensor."""
 
     generate_vmap_rule = True
-    backward = jvp = staticmethod(refuse)
+    backward = jvp = staticmethod(refuse)  # type: ignore[assignment]
 
     @staticmethod
     def forward(source: Tensor) -> Tensor:

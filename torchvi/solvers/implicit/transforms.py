@@ -175,7 +175,7 @@ class _Product:
 class _Derivative(torch.autograd.Function):
     """It is also given the function's inputs, so that a second derivative in them arrives here and is refused."""
 
-    backward = jvp = staticmethod(refuse)
+    backward = jvp = staticmethod(refuse)  # type: ignore[assignment]
 
     @staticmethod
     def forward(product: _Product, *tensors: Tensor) -> tuple[Tensor, ...]:
