@@ -25,6 +25,7 @@ CASES = {
     "nash_averaging": r"scissors again +weight 0.1667",
     "robust_regression": rf"CVXPY's value differs by {TINY}",
     "recover_payoffs": rf"error in a payoff: {TINY}",
+    "fairness": r"gap 0\.0[2-7]\d, accuracy 0\.[89]",
     "markov_game": rf"patrols: 0.333333\n.*closed form: {TINY}",
     "learn_toll": r"travel time 1.5000",
     "papers/mirror_prox": r"Hölder 0.0.*exponent 2.0",

@@ -30,7 +30,9 @@ from tests.optim.methods import ALL, batch
 def the_matrix(folder):
     kinds = [stacks.Run, stacks.Ddp, stacks.Fsdp, stacks.Fabric, stacks.Accelerate, stacks.Lightning]
     cells = itertools.product(kinds, stacks.FORMS, stacks.PLUGINS, ["ExtraAdam", "OptimisticAdam"])
-    for i, cell in enumerate([*cells, (stacks.StaticDdp, "game", torch.float32, "ExtraAdam")]):
+    told = [stacks.ToldFabric, stacks.ToldAccelerate, stacks.ToldLightning]
+    told = itertools.product(told, ["plain", "game"], [torch.float16], ["ExtraAdam", "OptimisticAdam"])
+    for i, cell in enumerate([*told, *cells, (stacks.StaticDdp, "game", torch.float32, "ExtraAdam")]):
         stacks.check(*cell, folder / f"cell_{i}")
 
 

@@ -2,7 +2,9 @@
 
 import copy
 import logging
+import re
 from contextlib import nullcontext
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -143,11 +145,11 @@ class Fsdp(Ddp):
         load_distributed(self, folder)
 
 
-def plugins(package, dtype):
-    """The package's precision plugin. On a CPU it would replace float16 with bfloat16 unless it is given outright."""
+def plugins(kind, dtype):
+    """A precision plugin. On a CPU, Lightning would replace float16 with bfloat16 unless it is given outright."""
     from lightning.fabric.plugins.environments import LightningEnvironment
 
-    mixed = [package.plugins.MixedPrecision(PLUGINS[dtype], "cpu", new_scaler(dtype))] if dtype != torch.float32 else []
+    mixed = [kind(PLUGINS[dtype], "cpu", new_scaler(dtype))] if dtype != torch.float32 else []
     return [LightningEnvironment(), *mixed]
 
 
@@ -156,7 +158,10 @@ class Fabric(Ddp):
         import lightning
 
         self.fabric = lightning.Fabric(
-            accelerator="cpu", strategy="ddp", devices=2, plugins=plugins(lightning.fabric, dtype)
+            accelerator="cpu",
+            strategy="ddp",
+            devices=2,
+            plugins=plugins(lightning.fabric.plugins.MixedPrecision, dtype),
         )
         self.fabric.launch()
         super().__init__(form, dtype, name)
@@ -210,6 +215,9 @@ class Lightning(Run):
 
     checkpoint = None
 
+    def precision(self, plugin):
+        return plugin
+
     def train(self, steps):
         import lightning
 
@@ -232,7 +240,7 @@ class Lightning(Run):
             accelerator="cpu",
             devices=2,
             strategy="ddp",
-            plugins=plugins(lightning.pytorch, self.dtype),
+            plugins=plugins(self.precision(lightning.pytorch.plugins.MixedPrecision), self.dtype),
             max_epochs=2 if self.checkpoint else 1,
             **dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False),
         )
@@ -241,6 +249,31 @@ class Lightning(Run):
     def take_over(self, other, folder):
         self.checkpoint = folder / "lightning.ckpt"
         other.trainer.save_checkpoint(self.checkpoint)
+
+
+class ToldFabric(Fabric):
+    """This and the next two say in float16 what they are doing, as the manual advises."""
+
+    def step(self, real):
+        self.wrapper.optimizer.step(self.closure(real), scaler=(scaler := self.fabric.strategy.precision.scaler))
+        scaler.update()
+
+
+class ToldAccelerate(Accelerate):
+    def step(self, real):
+        with self.autocast():
+            self.wrapper.optimizer.step(self.closure(real), scaler=self.accelerator.scaler)
+        self.accelerator.scaler.update()
+
+
+class ToldLightning(Lightning):
+    def closure(self, real):
+        return super().closure(real) if self.form == "plain" else self.op.closure(real, process_group=dist.group.WORLD)
+
+    def precision(self, plugin):
+        manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
+        exec(re.search(r"```python\n(from lightning.*?)```", manual, re.DOTALL)[1], names := {"torch": torch})
+        return names["HandsOver"]
 
 
 def check(stack, form, dtype, name, folder):

@@ -101,7 +101,7 @@ def test_the_sparsity_is_found_and_reused(dtype):
     pattern[7], matrix = 1.0, torch.from_numpy(pattern)  # one full row
     finder, costs = SparseJacobian(1500, torch.finfo(dtype).eps), []
     for x in (randn(1500).to(dtype).requires_grad_() for _ in range(2)):
-        found, products = drain(finder.at(Pullback((matrix.to(dtype) @ x.exp())[None], [x]), math.inf))
+        found, products = drain(finder.at(lambda x=x: Pullback((matrix.to(dtype) @ x.exp())[None], [x]), math.inf))
         np.testing.assert_allclose(found.toarray(), pattern * x.detach().exp().numpy(), rtol=2e-3, atol=1e-3)
         costs.append(products)
     assert costs[1] <= costs[0] / 3 and costs[0] < 750

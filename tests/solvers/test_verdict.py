@@ -71,3 +71,12 @@ def test_a_stiff_penalty(weight):
     )
     expected = torch.cat([(target[:10] + 2 * weight) / (1 + 2 * weight), target[10:]])
     torch.testing.assert_close(vi.solve(op).x[0], expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_unbounded_linear_program_has_diverged(dtype):
+    """The cost falls without end along (1, 1, 0), which every constraint allows."""
+    cost, rows = torch.tensor([-1, -0.3, 2], dtype=dtype), torch.tensor([[1, -1, 1], [-3, 3, 0.5]], dtype=dtype)
+    program = vi.Field(lambda x: cost + 0 * x, 0 * cost, vi.NonNegative())
+    with pytest.warns(vi.ConvergenceWarning, match="unbounded"):
+        assert vi.solve(vi.Lagrangian(program, inequalities=lambda x: rows @ x - 1)).status == "diverged"

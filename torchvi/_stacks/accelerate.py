@@ -2,6 +2,9 @@
 
 Its wrapper drops the closures of all micro-batches but the last, and tells the optimizer nothing. The look at the call
 stack serves only to refuse that. Micro-batches belong inside the closure.
+
+In float16 the explicit way is ``step(closure, scaler=accelerator.scaler)`` on the optimizer itself. A step through the
+wrapper works too, once the scaler has been started with ``accelerator.scaler.scale(torch.zeros(()))``.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Lightning Fabric. Its wrappers carry all that is needed, so there is no look at the call stack."""
+"""Lightning Fabric. Its wrappers carry all that is needed, so there is no look at the call stack.
+
+In float16 its wrapper takes no closure. The split form works through it, and a closure goes to the optimizer itself,
+with ``scaler=``.
+"""
 
 from __future__ import annotations
 
