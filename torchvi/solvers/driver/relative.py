@@ -12,7 +12,7 @@ from ..linalg.probe import probe
 
 _PROBES = 4  # random directions, whose responses estimate each entry's slope to within a small factor
 _NEGLIGIBLE = 1e-6  # a slope that changes the field by less than this share across the point counts as none
-_UNEVEN, _BALANCINGS = 16.0, 2  # slopes this far apart are measured again, each time in the units that the last found
+_UNEVEN, _BALANCINGS = 64.0, 2  # slopes this far apart are measured again, each time in the units that the last found
 _LEAST_SHARE = 1e-9  # entries that are on their way to 0 make the typical one no smaller than this share of the largest
 _ROUNDING = 8.0  # times eps: the relative rounding error allowed for in each term of the field
 

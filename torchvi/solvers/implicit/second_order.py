@@ -13,6 +13,7 @@ from ..general.barrier import Barrier
 from ..general.interior import InteriorPoint
 from ..general.newton import Differentiable, Iterate, Newton, NormalMap
 from ..linalg.systems import DenseSystem, ridge_for
+from .batch import Batch
 from .model import LinearModel
 
 _PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # plain steps are the quickest, and damped ones the safest
@@ -25,10 +26,9 @@ def newton(
     rows: Differentiable, x: Tensor, g: Tensor, steps: Tensor, wanted: Tensor, damped: bool = False
 ) -> Generator[None, None, tuple[Tensor, Tensor]]:
     """Newton's points from ``x``, which may be bad ones, and the wanted rows that it has solved."""
-    equations, others = (
-        NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge_for(rows.eps)),
-        ~wanted.to(x.device),
-    )
+    # Only constraints can be redundant, and the ridge that allows for it costs a step.
+    ridge = 0.0 if isinstance(rows, Batch) and len(rows.parts) == 1 else ridge_for(rows.eps)
+    equations, others = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge), ~wanted.to(x.device)
 
     def is_done(at: Iterate, last: Tensor) -> Tensor:
         misses, sizes = steps * at.values, at.z.abs()
