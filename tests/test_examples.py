@@ -67,13 +67,13 @@ def test_gans_train_and_resume(name, run_example):
 
 def test_the_study_gives_equal_budgets_learns_and_resumes(tmp_path):
     command = [sys.executable, EXAMPLES / "gans" / "study.py", "--tasks", "hinge", "--seeds", "1", "--length", "0.2"]
-    command += ["--out", tmp_path, "--methods", "AdaptiveExtraAdam"]
+    command += ["--out", tmp_path, "--methods", "OptimisticMuon"]
     environment = os.environ | {"PYTHONPATH": str(EXAMPLES.parent)}
     for more in ([], ["Adam-2e-4"]):
         subprocess.check_call(command + more, env=environment)
     ours, adam = map(json.loads, (tmp_path / "results.jsonl").read_text().splitlines())
     assert ours["evaluations"] == adam["evaluations"] == 400
-    assert max(ours["distance"], adam["distance"]) < 30  # an untrained generator scores about 45
+    assert ours["distance"] < min(100, adam["distance"])  # an untrained generator scores about 600
 
 
 @pytest.mark.parametrize("flags", [[], pytest.param(["--fsdp"], marks=needs_fsdp)])
