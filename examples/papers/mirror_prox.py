@@ -1,5 +1,6 @@
 """Gasnikov, Dvurechensky, Stonyakin and Titov (2019): steps against accuracy, Hölder fields, and oracle error."""
 
+import argparse
 import math
 import sys
 from pathlib import Path
@@ -11,10 +12,12 @@ import torchvi as vi
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from plots import panels, save  # noqa: E402
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--finest", type=float, default=1e-3, help="the smallest accuracy, which sets the time")
 torch.manual_seed(0)
 PAYOFF = 2 * torch.rand(20, 20, dtype=torch.float64) - 1
 LIPSCHITZ, RADIUS = float(PAYOFF.abs().max()), 2 * math.log(20)  # L and R^2 in entropy geometry
-ACCURACIES = (1e-1, 1e-2, 1e-3)
+ACCURACIES = (1e-1, 1e-2, parser.parse_args().finest)
 
 
 def steps_to(op: vi.Operator, accuracy: float, eps: float) -> int:
