@@ -181,7 +181,7 @@ class Constraint(nn.Module):
         for buffer, rows, values in [*writes, *zip(buffers, [index] * 3, new)]:
             overwrite(buffer, rows, torch.as_tensor(values, dtype=buffer.dtype))
         if not on_host or capped or missing.numpy():
-            self._alarms.add_(torch.stack([missing, torch.as_tensor(capped)]))
+            self._alarms.add_(torch.stack([missing, torch.as_tensor(bool(capped) if on_host else capped)]))
             if eager:
                 self._warn()
 

@@ -240,11 +240,13 @@ class Lightning(Run):
             accelerator="cpu",
             devices=2,
             strategy="ddp",
+            use_distributed_sampler=False,
             plugins=plugins(self.precision(lightning.pytorch.plugins.MixedPrecision), self.dtype),
             max_epochs=2 if self.checkpoint else 1,
             **dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False),
         )
-        self.trainer.fit(Gan(), iter([share(step) for step in steps]), ckpt_path=self.checkpoint)
+        loader = torch.utils.data.DataLoader([share(step) for step in steps], batch_size=None)
+        self.trainer.fit(Gan(), loader, ckpt_path=self.checkpoint)
 
     def take_over(self, other, folder):
         self.checkpoint = folder / "lightning.ckpt"

@@ -33,7 +33,7 @@ MEMBERS = [
     ("lightning.pytorch.strategies", "Strategy.training_step", "self.model"),
     ("lightning.fabric.fabric", "Fabric.backward", "self._strategy.backward("),
     ("lightning.fabric.wrappers", "_FabricOptimizer", "self._strategy = "),
-    ("lightning.fabric.wrappers", "_FabricModule", "self._strategy = "),
+    ("lightning.fabric.wrappers", "_FabricModule", "self._strategy = |self._precision = "),
     ("accelerate.optimizer", "AcceleratedOptimizer.step", "self.gradient_state"),
 ]
 
@@ -45,7 +45,8 @@ def test_a_private_member_is_still_there(module, name, text):
     found = importlib.import_module(module)
     for part in name.split("."):
         found = getattr(found, part, None)
-    assert found and text in inspect.getsource(found), f"{module}.{name} no longer has {text!r}: mend torchvi/_stacks"
+    present = found and any(option in inspect.getsource(found) for option in text.split("|"))
+    assert present, f"{module}.{name} no longer has {text!r}: mend torchvi/_stacks"
 
 
 def test_torchs_private_functions_are_still_there():

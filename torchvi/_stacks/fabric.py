@@ -25,7 +25,8 @@ def wrapper_scaler(wrapper: Any) -> Any:
             "DeepSpeed keeps the gradients to itself, so an operator cannot take its field. Use the ddp strategy, or "
             "shard the model with fully_shard."
         )
-    return getattr(getattr(strategy, "precision", None), "scaler", None)
+    precision = getattr(strategy, "precision", vars(wrapper).get("_precision"))  # an older module has only the second
+    return getattr(precision, "scaler", None)
 
 
 def backward(loss: Tensor, **options: Any) -> None:
