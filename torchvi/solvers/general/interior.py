@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..driver.relative import typical
 from ..linalg.systems import System, ridge_for
 from .barrier import Barrier, State
 from .newton import Differentiable
 
 _FRACTION = (0.99, 0.9995)  # a step goes this share of the way to the boundary, and more as the iterates converge
+_OUTLIER = 30.0  # an entry this many times the typical one does not push the others further from their bounds
 _BEND = 0.7  # a step is halved while undoing the field's curvature would take more than this share of it,
 _HALVINGS = 40  # at most this many times
 _LINEAR = 0.05  # a Jacobian is kept while that share is below this
@@ -54,7 +56,8 @@ class InteriorPoint:
         more. ``bold`` steps are taken in full however the field bends, which suits a field with kinks.
         """
         barrier, x, self._bold = self._barrier, _wide(x), bold
-        size = (x - barrier.low).abs().minimum((barrier.high - x).abs()).minimum(x.abs()).amax(1, keepdim=True)
+        sizes = (x - barrier.low).abs().minimum((barrier.high - x).abs()).minimum(x.abs())
+        size = sizes.amax(1, keepdim=True).minimum(_OUTLIER * typical(sizes))
         size = torch.where(size > 0, size, 1) if unit is None else _wide(unit).nan_to_num(1.0).maximum(size)
         parts = barrier.inside(x, reach * size, min(reach, 0.9))
         self.x = parts.sum(0).to(self.x)
