@@ -39,7 +39,7 @@ TASKS: dict[str, tuple[Callable[[], Task], float, float]] = {
     "wgan-gp": (fashion.wgan_gp, 3e-3, 1e-2),
     "resnet": (fashion.resnet, 1e-3, 1e-2),
     "tune-transformer": (finetuning.transformer, 3e-4, 1e-3),
-    # and then run on these.
+    # and then run on these. One rule was added for "rescaled": that large stored weights do not enlarge a bias's step.
     "digits": (digits.make_task, 3e-3, 3e-2),
     "hinge": (digits.make_hinge_task, 3e-4, 1e-2),
     "rescaled": (mnist.rescaled, 3e-2, 1e-1),

@@ -137,6 +137,17 @@ def test_fresh_weights_of_every_kind_are_not_taken_for_trained():
         OptimisticMuon(nn.Linear(2, 2), pretrained="yes")
 
 
+@pytest.mark.parametrize("name", ["OptimisticMuon", "AdaptiveExtraAdam"])
+def test_weights_that_are_stored_large_do_not_enlarge_the_steps_of_a_bias(name):
+    """With equalized learning rates, a weight is stored with entries near 1 and divided when it is used."""
+    weight, bias = nn.Parameter(torch.randn(50, 400)), nn.Parameter(torch.zeros(50))
+    optimizer = getattr(vi.optim, name)([weight, bias])
+    for step in range(60):  # the targets alternate, so the bias has nowhere to travel
+        optimizer.zero_grad()
+        optimizer.step(lambda step=step: (weight.mean(1) / 20 + bias - (-1) ** step).square().sum().backward())
+        assert bias.abs().max() < 0.03
+
+
 def test_a_non_finite_gradient_moves_nothing():
     x = torch.ones(3, 3, requires_grad=True)
     with pytest.raises(vi.NonFiniteError):

@@ -22,6 +22,8 @@ LARGEST_STEP = 0.1  # as a share of the scale; a saturated critic never objects 
 GROWTH = math.exp(0.1)  # by which the step changes at a time
 _NEAR_ZERO = 1e-3  # a matrix below this share of its player's median size counts as initialised to zero
 _NO_LAYER = 1e-4  # no usual initialisation is this small, so such a matrix may have far to go
+_MOST_GAIN = 1.5  # a usual initialisation multiplies the size of a layer's input by less than this
+_ALIKE = 3.0  # and its weights are within this factor of its biases, unless those are 0
 _MEMORY, _STEADY = 0.95, 0.6  # a tensor travels while the moving average of its drift is above this, which noise is not
 _STRETCH = 1.2  # by which its scale then changes in a step
 _LEAST_SCALE = 1e-30  # not 0 in float32
@@ -93,13 +95,10 @@ class Scaled(AdamBase):
         sizes = {p: size for p, (size, _) in found.items()}
         trained, travel = (dict(self._run.get(name, {})) for name in ("trained", "travel"))
 
-        def median(params: list[Tensor]) -> float:
-            return statistics.median([sizes[p] for p in params if is_matrix(p) and sizes[p] > 0] or [0.0])
-
-        overall, guesses = median(params), {p: bool(guess) for p, (_, guess) in found.items()}
+        overall, guesses = _typical(sizes), {p: bool(guess) for p, (_, guess) in found.items()}
         for members in self._roster.players(groups).values():
             own = {p: place for group in members for p, place in zip(group.params, self._roster.places(group))}
-            typical, layers = median(list(own)), [p for p in own if is_matrix(p)]
+            typical, layers = _typical({p: sizes[p] for p in own}), [p for p in own if is_matrix(p)]
             guesses |= dict(zip(layers, completed([guesses[p] for p in layers], [p.shape for p in layers])))
             # A vector goes with the layer before it, or, in a group of vectors, with most of the weights.
             mostly = 2 * sum(p.numel() for p in params if guesses[p]) > sum(p.numel() for p in params)
@@ -147,6 +146,18 @@ class Scaled(AdamBase):
             least = max(min(first, size), _LEAST_SCALE) if self._roster.is_multiplier(p) else first
             self.state[p]["scale"], records[place] = min(max(scale, least), max(first, size)), (first, mean)
         self._run["travel"] = records
+
+
+def _typical(sizes: dict[Tensor, float]) -> float:
+    """The median size of the layers, or 0 if there are none.
+
+    With equalized learning rates, weights are stored large and scaled down when used, and biases are not. So a layer
+    counts as no larger than one that keeps its input's size, unless the vectors are stored large too.
+    """
+    vectors = statistics.median([size for p, size in sizes.items() if not is_matrix(p)] or [math.inf])
+    layers = {p: size for p, size in sizes.items() if is_matrix(p) and size > 0}
+    most = (max(_MOST_GAIN / p[0].numel() ** 0.5, _ALIKE * vectors) for p in layers)
+    return statistics.median(list(map(min, layers.values(), most)) or [0.0])
 
 
 def _first_look(x: Tensor) -> Tensor:
