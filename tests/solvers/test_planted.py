@@ -16,3 +16,7 @@ def test_nothing_is_silently_wrong_and_nearly_all_is_solved(family, first):
 @pytest.mark.parametrize("seed", [311, 796, 996, 2670, 3587, 3883])
 def test_a_huge_variable_beside_a_steep_field_does_not_stop_the_interior_point(seed):
     assert "giant" in changed.Changed(seed).changes and changed.outcome(seed) == "solved"
+
+
+def test_a_constraint_in_large_units_does_not_let_the_layer_reuse_an_old_jacobian():
+    assert changed.outcome(4756) == "solved"

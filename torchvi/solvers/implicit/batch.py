@@ -92,7 +92,7 @@ class Batch(Rows):
         """The last Jacobian that was formed, if a random product shows it to be ``pullback``'s too."""
         if self._slope is None:
             return None
-        direction = probe(self.start)
+        direction = probe(self.start) * self._row_weights
         expected, found = pullback(direction), (direction[:, None] @ self._slope)[:, 0]
         return self._slope if ((found - expected).abs() <= _AGREEMENT * self.eps * self._column_sizes).all() else None
 
@@ -110,7 +110,9 @@ class Batch(Rows):
             self._slope = x.new_zeros((*x.shape, x.shape[1]))
             self._slope[:, :n, :n] = Pullback(g, [leaf]).rows_of_jacobian()
             self._slope[:, :n, n:], self._slope[:, n:, :n] = normals.mT, -normals
-        self._slope_point, self._column_sizes = x, self._slope.abs().sum(1)
+        sizes = self._slope.abs()  # rows are weighted alike, so that a constraint in large units hides no change
+        self._row_weights = (1 / sizes[..., : self.n].sum(2)).nan_to_num(1, 1)
+        self._slope_point, self._column_sizes = x, (self._row_weights[:, None] @ sizes)[:, 0]
         return self._slope
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
