@@ -19,7 +19,7 @@ from timing import row, timed
 
 import torchvi as vi
 
-TOL, LIMIT = 1e-6, 30  # the NashConv to reach, and the seconds that a peer is given
+TOL, LIMIT = 1e-6, 15  # the NashConv to reach, and the seconds that a peer is given
 GAMES = (
     "tiny_hanabi",
     "kuhn_poker(players=3)",

@@ -66,7 +66,8 @@ def measure_scales(
     for _ in range(_BALANCINGS):  # an entry in small units responds mostly to the others, which overstates its slope
         if not (uneven := steps.amax(1, keepdim=True) > _UNEVEN * steps.amin(1, keepdim=True)).any():
             break
-        slope = pool(slopes(torch.cat([steps.sqrt(), 0 * multipliers], 1))[:, :n] / steps.sqrt())
+        weights = steps.sqrt() * (first[:, :n] > 0)  # an entry whose slope is only a guess must not set the others'
+        slope = pool(slopes(torch.cat([weights, 0 * multipliers], 1))[:, :n] / steps.sqrt())
         steps = torch.where(uneven & (slope > 0), steps.maximum(1 / slope), steps)
     forces = slopes(z, _PROBES // 2)
     forces[:, :n] = pool(forces[:, :n] + g[:, :n].abs())
