@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import argparse
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 
 import cooper
 import torch
 from constrained_jobs import JOBS, Job
-from torch import nn
+from timing import in_turn
+from torch import Tensor, nn
 
 import torchvi as vi
 
@@ -88,25 +88,23 @@ def compare(name: str, seeds: range) -> None:
 
 
 def cost() -> None:
-    """A step with a limit on the outputs' size, beside one with none."""
-    for width in (64, 256, 1024):
+    """A step with a limit on the outputs' size, beside one with none and one with a penalty of fixed weight."""
+    for width in (64, 256, 1024, 2048):
         model = nn.Sequential(
             nn.Linear(784, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 10)
         )
         optimizer, x, y = torch.optim.Adam(model.parameters()), torch.randn(128, 784), torch.randint(10, (128,))
-        constraint, times = vi.Constraint(), ([], [])
-        for _ in range(300):
-            for constrained, own in enumerate(times):
-                start = time.perf_counter()
-                optimizer.zero_grad()
-                loss = nn.functional.cross_entropy(outputs := model(x), y)
-                (constraint(loss, outputs.square().mean() - 1) if constrained else loss).backward()
-                optimizer.step()
-                own.append(time.perf_counter() - start)
-        plain, limited = map(statistics.median, times)
-        print(
-            f"width {width}: {1e3 * plain:.2f} ms a step, {1e3 * limited:.2f} with a constraint, {limited / plain:.3f}x"
-        )
+        ways = {"none": None, "penalty": torch.add, "Constraint": vi.Constraint()}
+        times = in_turn({name: partial(step, model, optimizer, x, y, way) for name, way in ways.items()}, 100)
+        ratios = ", ".join(f"{name} {seconds / times['none']:.3f}x" for name, seconds in times.items())
+        print(f"width {width}: {1e3 * times['none']:.2f} ms a step; {ratios}")
+
+
+def step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, y: Tensor, limit: Callable | None) -> None:
+    optimizer.zero_grad()
+    loss = nn.functional.cross_entropy(outputs := model(x), y)
+    (loss if limit is None else limit(loss, outputs.square().mean() - 1)).backward()
+    optimizer.step()
 
 
 if __name__ == "__main__":

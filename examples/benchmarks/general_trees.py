@@ -96,7 +96,7 @@ def within_limit(name: str, method: str) -> str:
 
 
 def cell(seconds: float, error: float) -> str:
-    return f"{seconds:.2g}" + (f", NashConv {error:.1g}" if error > TOL else "")
+    return "fails" if error == math.inf else f"{seconds:.2g}" + (f", NashConv {error:.1g}" if error > TOL else "")
 
 
 def side_by_side() -> None:
