@@ -13,7 +13,8 @@ from .._inputs import precise
 
 _MAX_STEPS = 100
 _RIDGE = 1e-13  # keeps the multipliers' Hessian definite where cuts are parallel, or the domain blocks them
-_FAR = 1e8  # times the worst miss: no step that the ridge allows reaches a cut this slack, and more would blur the others
+# Times the worst miss: no step that the ridge allows reaches a cut this slack, and more would blur the others.
+_FAR = 1e8
 _OPTIMAL = 1e-10  # a least-squares fit is accepted once its gradient has fallen to this share
 _SLACK = 2.0  # times a cut's rounding error, by which it is moved outwards: rounding makes redundant cuts disagree
 _OVERSHOOT = 0.1  # a step is shortened if the dual function ends up falling at this share of its first slope
@@ -56,7 +57,8 @@ def cut(
                 if (slope <= eps**0.5 * (normals.abs() @ precise(x.abs() + free.abs()) + limits.abs())).all()
                 else None
             )
-        direction = _newton_target(respond, steps, normals, multipliers, slope.clamp(min=-_FAR * miss.max())) - multipliers
+        near = slope.clamp(min=-_FAR * miss.max())
+        direction = _newton_target(respond, steps, normals, multipliers, near) - multipliers
 
         def along(share: float, start: Tensor = multipliers, direction: Tensor = direction) -> float:
             return float(excess(start + share * direction)[0] @ direction)
