@@ -20,3 +20,12 @@ def test_a_huge_variable_beside_a_steep_field_does_not_stop_the_interior_point(s
 
 def test_a_constraint_in_large_units_does_not_let_the_layer_reuse_an_old_jacobian():
     assert changed.outcome(4756) == "solved"
+
+
+@pytest.mark.parametrize("seed", [6273, 8956, 11426])
+def test_the_layer_is_right_in_every_entry_beside_huge_variables_and_redundant_equalities(seed):
+    assert changed.Changed(seed).task == "layer" and changed.outcome(seed) == "solved"
+
+
+def test_a_far_constraint_does_not_blur_a_linearized_step():
+    assert "slack" in changed.Changed(11984).changes and changed.outcome(11984) == "solved"

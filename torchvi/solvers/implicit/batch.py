@@ -126,6 +126,21 @@ class Batch(Rows):
         passes = prox_slope(self, z - steps * g, steps)
         return forward.mul_(passes[..., None]) if self.separable else passes @ forward
 
+    def without_drift(self, z: Tensor) -> Tensor:
+        """``z`` with the least multipliers of equalities that pull as its own do.
+
+        Those of redundant equalities can drift far in directions where they cancel, and their rounding blurs the field.
+        """
+        if len(self.parts) == 1 or not self.parts[-1][0].free or self._slope is None:
+            return z
+        first = z.shape[1] - self._widths[-1]
+        normals = self._slope[:, first:, : self.n].nan_to_num(0, 0, 0)
+        lengths = normals.norm(dim=2, keepdim=True).clamp(min=torch.finfo(z.dtype).tiny)
+        axes, sizes, _ = torch.linalg.svd(normals / lengths, full_matrices=False)
+        axes = axes * (sizes > _AGREEMENT * self.eps * sizes[:, :1])[:, None]
+        least = axes @ (axes.mT @ (lengths * z[:, first:, None])) / lengths
+        return torch.cat([z[:, :first], least[..., 0]], 1)
+
     def polyhedron(self) -> Polyhedron | None:
         return join([block.polyhedron(x) for (block, _), x in zip(self.parts, self.split(self.start))], self.count)
 

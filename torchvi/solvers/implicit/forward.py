@@ -111,10 +111,13 @@ class RowSolver(Planned):
         else:
             yield from self._try_newton(damped=tries > 0)
         if self.failed().any() and limits is not None:
-            self._method.offer((yield from Interior(rows, limits, self.best(), _REACHES[tries], self._wanted()).run()))
+            inner = yield from Interior(rows, limits, self.best(), _REACHES[tries], self._wanted()).run()
+            g = rows.field(inner := rows.without_drift(inner))
+            # Newton's point is offered first, since only it lies exactly on the bounds that hold.
+            finished, _ = yield from newton(rows, inner, g, rows.local_scales(inner, g).steps, self._wanted())
+            self._method.offer(finished)
+            self._method.offer(inner)
             self._calibrate()
-            if self.failed().any():
-                yield from self._try_newton(damped=False)
 
     def _try_newton(self, damped: bool) -> Iterator[None]:
         rows, best = self._rows, self._method.best

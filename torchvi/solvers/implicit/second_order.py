@@ -69,7 +69,8 @@ class Interior:
                 break
             before = method.x
             self.going = yield from method.step(self.going)
-            moving = ((method.x - before).abs() > eps**0.75 * method.x.abs().amax(1, keepdim=True)).any(1).cpu()
+            sizes = method.x.abs()
+            moving = ((method.x - before).abs() > eps**0.75 * sizes.maximum(typical(sizes))).any(1).cpu()
             self.going &= (method.mu > eps * self._first) | (moving & (method.mu >= eps**1.5 * self._first))
             yield
         return method.x
