@@ -75,12 +75,12 @@ def gambit(name: str, method: str) -> tuple[float, float]:
     return seconds, nash_conv(game, policy)
 
 
-def cfr_plus(name: str, limit: float = LIMIT) -> tuple[float, float]:
+def cfr_plus(name: str) -> tuple[float, float]:
     """The time of its iterations alone, without that of measuring them."""
     solver, seconds, rounds = pyspiel.CFRPlusSolver(game := pyspiel.load_game(name)), 0.0, 0
-    while (error := pyspiel.nash_conv(game, solver.average_policy())) > TOL and seconds < limit:
+    while (error := pyspiel.nash_conv(game, solver.average_policy())) > TOL and seconds < LIMIT:
         for _ in range(1 + rounds // 10):
-            if seconds < limit:
+            if seconds < LIMIT:
                 seconds, rounds = seconds + timed(solver.evaluate_and_update_policy)[0], rounds + 1
     return seconds, error
 
@@ -117,7 +117,10 @@ def leduc(name: str = "leduc_poker(players=3)") -> None:
         warnings.simplefilter("ignore", vi.ConvergenceWarning)
         vi.solve(op, tol=TOL, max_seconds=60 - building)
     row("building s", "torchvi's NashConv", "CFR+ s", "its NashConv")
-    row(building, nash_conv(pyspiel.load_game(name), op.policy()), *cfr_plus(name, 60))
+    solver, seconds = pyspiel.CFRPlusSolver(game := pyspiel.load_game(name)), 0.0
+    while seconds < 60:  # measuring takes OpenSpiel longer than a round, so it is left to the end
+        seconds += timed(solver.evaluate_and_update_policy)[0]
+    row(building, nash_conv(game, op.policy()), seconds, pyspiel.nash_conv(game, solver.average_policy()))
 
 
 if __name__ == "__main__":
