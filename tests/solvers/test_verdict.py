@@ -1,11 +1,16 @@
 """Points that must not be called converged, and problems that must be."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
 
 import torchvi as vi
 from tests.helpers import HalfSpace, randn, tensor
+from torchvi.solvers.driver.budget import Budget
+from torchvi.solvers.driver.problem import Problem
+from torchvi.solvers.driver.unsolvable import is_unsolvable
 
 
 @pytest.mark.parametrize("domain", [vi.Box(0, 1), vi.Ball(), vi.Simplex(), vi.L1Ball(), HalfSpace(tensor([1.0]))])
@@ -80,3 +85,22 @@ def test_an_unbounded_linear_program_has_diverged(dtype):
     program = vi.Field(lambda x: cost + 0 * x, 0 * cost, vi.NonNegative())
     with pytest.warns(vi.ConvergenceWarning, match="unbounded"):
         assert vi.solve(vi.Lagrangian(program, inequalities=lambda x: rows @ x - 1)).status == "diverged"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("field", "domain", "regularizer", "expected"),
+    [
+        (lambda x: x - x.flip(0) - 1, vi.NonNegative(), None, True),  # the cost falls along (1, 1)
+        (lambda x: x - x.flip(0) + 1, vi.Box(-math.inf, 0), None, True),
+        (lambda x: x - x.flip(0) - 1, None, vi.L1(0.5), True),
+        (lambda x: x - x.flip(0) - 1, None, vi.L1(2.0), False),  # the regularizer outweighs the fall
+        (lambda x: x - x.flip(0) + 1, vi.NonNegative(), None, False),
+        (lambda x: 1e-12 * x - 1, None, None, False),  # its solution is far away
+        (lambda x: x**3 - 1, None, None, False),  # its linear model at 0 has no solution
+        (lambda x: 0.1 * x.sum() * x.new_tensor([1, 3]) - x.new_tensor([0.7, 2.1]), None, None, False),  # by rounding
+    ],
+)
+def test_an_affine_problem_with_no_solution_is_known_from_any_point(field, domain, regularizer, expected, dtype):
+    problem = Problem(vi.Field(field, torch.zeros(2, dtype=dtype), domain, regularizer))
+    assert is_unsolvable(problem, problem.space.read(), 0.0, Budget()) == expected

@@ -12,10 +12,10 @@ from .budget import Budget
 from .method import Method
 from .problem import Problem
 from .randomness import is_biased, is_random
-from .verdict import rounding_floor
+from .unsolvable import is_unsolvable
+from .verdict import NEAR_FLOOR, rounding_floor
 
 _BIAS_DRAWS = 200  # enough to show a bias of a fifth of the noise's size
-_NEAR_FLOOR = 100.0  # the rounding floor is a rough estimate, so an error within this factor of it is put down to it
 _FAR = 100.0  # iterates have run away if they are this many times as far out as the start and the best point,
 _STILL_GROWING = 1.2  # and this much further out than at half the run or earlier,
 _GONE = 1e10  # or else this far out, where they may have come to rest against the limit on the step size
@@ -51,11 +51,13 @@ def diagnose(problem: Problem, status: str, error: float, tol: float, budget: Bu
             return "random"
         if any(_is_infeasible(problem, violation, tol, budget) for violation in problem.view.constraints()):
             return "infeasible"
+        if status != "diverged" and not problem.noisy and is_unsolvable(problem, x, tol, budget):
+            return "diverged"
         if status != "stalled":
             return status
         if problem.noisy:
             return "noise" if is_biased(problem, x, _BIAS_DRAWS) else status
-        if error <= _NEAR_FLOOR * rounding_floor(problem, x):
+        if error <= NEAR_FLOOR * rounding_floor(problem, x):
             return "diverged" if _is_lost_in_rounding(problem, x) else "precision"
     return "diverged" if ran_away and not problem.space.bounded() else status
 

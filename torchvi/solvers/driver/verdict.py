@@ -14,6 +14,7 @@ from ..linalg.probe import probe
 from .problem import Problem
 from .randomness import is_random
 
+NEAR_FLOOR = 100.0  # the rounding floor is a rough estimate, so an error within this factor of it is put down to it
 _FLOAT64_DOUBT = 10.0  # with no finer dtype to ask, an error is trusted while rounding moves it by less than this * tol
 _AGREEING_CALLS = 3  # a field with a generator of its own may repeat itself once by chance
 
