@@ -22,7 +22,7 @@ def test_a_constraint_in_large_units_does_not_let_the_layer_reuse_an_old_jacobia
     assert changed.outcome(4756) == "solved"
 
 
-@pytest.mark.parametrize("seed", [6273, 8956, 11426])
+@pytest.mark.parametrize("seed", [6273, 7393, 8956, 11426])
 def test_the_layer_is_right_in_every_entry_beside_huge_variables_and_redundant_equalities(seed):
     assert changed.Changed(seed).task == "layer" and changed.outcome(seed) == "solved"
 

@@ -138,8 +138,9 @@ class Batch(Rows):
         lengths = normals.norm(dim=2, keepdim=True).clamp(min=torch.finfo(z.dtype).tiny)
         axes, sizes, _ = torch.linalg.svd(normals / lengths, full_matrices=False)
         axes = axes * (sizes > _AGREEMENT * self.eps * sizes[:, :1])[:, None]
-        least = axes @ (axes.mT @ (lengths * z[:, first:, None])) / lengths
-        return torch.cat([z[:, :first], least[..., 0]], 1)
+        least = axes @ (axes.mT @ (pulls := lengths * z[:, first:, None]))
+        drifted = least.norm(dim=1) < pulls.norm(dim=1) / 2  # other rows would gain only the projection's rounding
+        return torch.where(drifted, torch.cat([z[:, :first], (least / lengths)[..., 0]], 1), z)
 
     def polyhedron(self) -> Polyhedron | None:
         return join([block.polyhedron(x) for (block, _), x in zip(self.parts, self.split(self.start))], self.count)

@@ -104,9 +104,7 @@ class RowSolver(Planned):
         limits = rows.polyhedron() if tries < len(_REACHES) else None
         if tries == 0 and len(rows.parts) > 1 and limits is not None:
             with suppress(RuntimeError):  # an operation with no derivative
-                self._method.offer(
-                    (yield from solve_model(LinearModel(rows, limits, *self._method.best), self._wanted()))
-                )
+                self._offer((yield from solve_model(LinearModel(rows, limits, *self._method.best), self._wanted())))
             self._calibrate()
         else:
             yield from self._try_newton(damped=tries > 0)
@@ -115,14 +113,18 @@ class RowSolver(Planned):
             g = rows.field(inner := rows.without_drift(inner))
             # Newton's point is offered first, since only it lies exactly on the bounds that hold.
             finished, _ = yield from newton(rows, inner, g, rows.local_scales(inner, g).steps, self._wanted())
-            self._method.offer(finished)
+            self._offer(finished)
             self._method.offer(inner)
             self._calibrate()
 
     def _try_newton(self, damped: bool) -> Iterator[None]:
         rows, best = self._rows, self._method.best
         x, _ = yield from newton(rows, *best, (rows.scales or rows.local_scales(*best)).steps, self._wanted(), damped)
-        self._method.offer(x)
+        self._offer(x)
+
+    def _offer(self, z: Tensor) -> None:
+        """Huge multipliers would let a poor point pass, since their rounding is allowed for."""
+        self._method.offer(self._rows.without_drift(z))
 
     def _accept_idle_rows(self) -> None:
         """Rounding in the user's function can keep a row from the aim, though it is as good as it can get."""
