@@ -67,6 +67,18 @@ def test_pretrained_weights_are_not_thrown_away():
     assert fit(model, AdaptiveExtraAdam(model), 200).max() < 0.3
 
 
+@pytest.mark.parametrize("shape", [(100, 100), (400, 400), (900, 100)])
+def test_a_step_changes_a_trained_layer_by_the_same_share_at_any_width(shape):
+    """A constant field of rank 1 is the worst case. The weights' singular values are all 1."""
+    weight = torch.nn.init.orthogonal_(torch.empty(shape)).requires_grad_()
+    field = torch.randn(shape[0], 1) * torch.randn(shape[1])
+    optimizer = AdaptiveExtraAdam([weight], pretrained=True)
+    for _ in range(40):
+        before = weight.detach().clone()
+        optimizer.step(lambda: (field * weight).sum().backward())
+    assert torch.linalg.matrix_norm(weight.detach() - before, 2) == pytest.approx(0.15, rel=0.02)
+
+
 def test_a_vanished_field_does_not_grow_the_step():
     p = torch.ones(2, 2, requires_grad=True)
     optimizer = AdaptiveExtraAdam([p])

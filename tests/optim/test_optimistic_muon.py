@@ -116,8 +116,7 @@ def test_trained_layers_get_short_steps_and_new_ones_do_not(name):
     for step in range(50):  # changing signs keep any vector from travelling
         moves = [push(optimizer, [(-1) ** step * g for g in grads]) for optimizer in (guessing, told)]
     for p, short, full in zip(model.parameters(), *moves):
-        expected = {"OptimisticMuon": 0.2, "AdaptiveExtraAdam": 0.05}[name] if p in old else 1
-        assert short.norm() / full.norm() == pytest.approx(expected, rel=0.05)
+        assert short.norm() / full.norm() == pytest.approx(0.2 if p in old else 1, rel=0.05)
 
 
 def test_fresh_weights_of_every_kind_are_not_taken_for_trained():

@@ -22,6 +22,7 @@ _FIRST_STEP = 1e-3  # under 50 steps away from the largest
 _SMALLEST_STEP = 1e-8  # a shorter step would not move float32 weights
 _GROW_BELOW, _SHRINK_ABOVE = 1.0, 2.0  # GANs at their best rates run at ratios of 1.0 to 1.4
 _MEMORY, _LARGEST_RATIO = 0.8, 4.0  # ratios are cut and smoothed, so that one odd minibatch changes nothing
+_MOST_CHANGE = 0.15  # of a trained layer's largest singular value in one step, from the study of fine-tuning
 _VANISHED = 1e-4  # a field whose square is below this share of Adam's second moment says nothing about the step
 
 
@@ -30,9 +31,9 @@ class AdaptiveExtraAdam(Scaled, LookAhead):
     """``ExtraAdam`` with no learning rate to choose, for GANs and other games between networks.
 
     A tensor's rate is ``lr * step_size * scale``. A layer's scale is the root mean square of its first weights, and
-    any other tensor's grows while it has far to go. For pretrained weights, ``step_size`` counts up to 0.005 only. One
-    ``step_size`` serves all players, and is steered by how much the look-ahead changes each player's field, in the norm
-    that Adam's moments set::
+    any other tensor's grows while it has far to go. For pretrained weights, ``step_size`` counts only up to 0.02, and
+    up to 0.15 over the root of a layer's shorter side. One ``step_size`` serves all players, and is steered by how much
+    the look-ahead changes each player's field, in the norm that Adam's moments set::
 
         ratio = |g(y) - g(x)| / |g(x)|
         step_size shrinks if any player's ratio is above 2, and else grows, up to 0.1, if any is below 1
@@ -61,8 +62,6 @@ class AdaptiveExtraAdam(Scaled, LookAhead):
         >>> opt = vi.optim.AdaptiveExtraAdam(game)
         >>> generator_loss, critic_loss = opt.step(game.closure(torch.randn(32, 2)))
     """
-
-    _PRETRAINED = 0.005  # from the study of fine-tuning
 
     def __init__(
         self,
@@ -106,6 +105,11 @@ class AdaptiveExtraAdam(Scaled, LookAhead):
 
     def _move(self, group: Group, origin: list[Tensor] | None, grads: list[Tensor] | None = None) -> None:
         self._adam_step(group, grads or group.grads(), self._rates(group), origin)
+
+    def _trained_step(self, p: Tensor) -> float:
+        """Adam's direction is nearly of rank 1, so a layer changes by the step times the root of its shorter side."""
+        side = min(len(p), p.numel() // len(p)) if p.ndim > 1 and p.numel() else 1
+        return min(super()._trained_step(p), _MOST_CHANGE / side**0.5)
 
     def _first_field(self, group: Group) -> list[Tensor]:
         return group.buffers(self._scratch, "field")

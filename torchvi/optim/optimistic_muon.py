@@ -65,7 +65,6 @@ class OptimisticMuon(Scaled):
     """
 
     _reevaluates = False
-    _PRETRAINED = 0.02  # from the study of fine-tuning
 
     def __init__(
         self,

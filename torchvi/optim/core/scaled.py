@@ -19,6 +19,7 @@ from .pretrained import completed, is_matrix, looks_trained
 from .reductions import each, read
 
 LARGEST_STEP = 0.1  # as a share of the scale; a saturated critic never objects to a longer step, so growth needs an end
+_TRAINED_STEP = 0.02  # its counterpart for trained weights, from the study of fine-tuning
 GROWTH = math.exp(0.1)  # by which the step changes at a time
 _NEAR_ZERO = 1e-3  # a matrix below this share of its player's median size counts as initialised to zero
 _NO_LAYER = 1e-4  # no usual initialisation is this small, so such a matrix may have far to go
@@ -30,7 +31,7 @@ _LEAST_SCALE = 1e-30  # not 0 in float32
 
 
 class Scaled(AdamBase):
-    """A tensor's rate is ``lr * step_size * scale``. For trained weights, ``step_size`` counts up to ``_PRETRAINED``.
+    """A tensor's rate is ``lr * step_size * scale``. For trained weights, ``step_size`` counts only up to a limit.
 
     A layer's scale is the root mean square of its first weights. Any other tensor starts from the median of its
     player's layers. While the field steadily pushes it outward or inward its scale grows, up to its own size, so that
@@ -41,7 +42,6 @@ class Scaled(AdamBase):
 
     _backs_off = True
     _STATS = ("step_size",)
-    _PRETRAINED: float
 
     @property
     def stats(self) -> dict[str, float]:
@@ -78,8 +78,13 @@ class Scaled(AdamBase):
         return [guesses.get(place, False) for place in self._roster.places(group)]
 
     def _scales(self, group: Group) -> list[float]:
-        pairs, share = zip(group.params, self._pretrained(group)), min(self._PRETRAINED / self._run["step_size"], 1)
-        return [self.state[p]["scale"] * (share if trained else 1) for p, trained in pairs]
+        pairs, step = zip(group.params, self._pretrained(group)), self._run["step_size"]
+        return [
+            self.state[p]["scale"] * (min(self._trained_step(p) / step, 1) if trained else 1) for p, trained in pairs
+        ]
+
+    def _trained_step(self, p: Tensor) -> float:
+        return _TRAINED_STEP
 
     def _rates(self, group: Group) -> list[float]:
         return [group.lr * self._run["step_size"] * scale for scale in self._scales(group)]
