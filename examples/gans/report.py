@@ -27,7 +27,8 @@ def report(cells: dict[tuple[str, str], Runs]) -> None:
             goal = median(run["distance"] for run in cells[task, "Adam"])
             ratios.setdefault(method, {})[task] = median(distances) / goal
             if len(runs[0]["curve"]) > 1:
-                line += f", level with Adam at {median(_share(run['curve'], goal) for run in runs):.0%} of the budget"
+                share = median(_share(run["curve"], goal) for run in runs)
+                line += f", level with Adam at {share:.0%} of the budget" if share <= 1 else ", never level with Adam"
         print(line)
     for method, by_task in ratios.items():
         gans = [ratio for task, ratio in by_task.items() if task not in NOT_GANS]
