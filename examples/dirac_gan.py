@@ -11,21 +11,23 @@ from torch.nn.functional import softplus
 import torchvi as vi
 
 
-def dirac_gan(start: float, penalty: float) -> vi.Game:
+def dirac_gan(starts: Tensor, penalty: float) -> vi.Game:
+    """One independent GAN for each start."""
+
     def losses(theta: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         caught = softplus(psi * theta)  # the critic's loss on the generated point
-        return -caught, caught + penalty / 2 * psi**2  # the critic's gradient at the data is psi
+        return -caught.sum(), (caught + penalty / 2 * psi**2).sum()  # the critic's gradient at the data is psi
 
-    return vi.Game(losses, {"theta": start, "psi": 0.0})
+    return vi.Game(losses, {"theta": starts.clone(), "psi": torch.zeros_like(starts)})
 
 
 figure, panes = panels(3)
-times = torch.linspace(0, 60, 600)
+times, starts = torch.linspace(0, 60, 600), torch.tensor([2.0, 1.5, 1.0], dtype=torch.float64)
 for axes, (title, lookahead, penalty) in zip(
     panes, [("no look-ahead", 0, 0), ("look-ahead", 0.3, 0), ("gradient penalty", 0, 0.2)]
 ):
-    for start in (2.0, 1.5, 1.0):
-        theta, psi = vi.flow(dirac_gan(start, penalty), times, lookahead)
+    thetas, psis = vi.flow(dirac_gan(starts, penalty), times, lookahead)
+    for start, theta, psi in zip(starts, thetas.T, psis.T):
         (line,) = axes.plot(theta, psi, linewidth=1)
         axes.plot(start, 0, "o", color=line.get_color())
     print(f"{title}: distance {torch.hypot(theta, psi)[-1]:.3f}")

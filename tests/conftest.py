@@ -1,3 +1,4 @@
+import os
 import random
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+os.environ["OMP_NUM_THREADS"] = "1"  # the processes that tests start share the cores with other tests
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,8 @@ parser.add_argument("--finest", type=float, default=1e-3, help="the smallest acc
 torch.manual_seed(0)
 PAYOFF = 2 * torch.rand(20, 20, dtype=torch.float64) - 1
 LIPSCHITZ, RADIUS = float(PAYOFF.abs().max()), 2 * math.log(20)  # L and R^2 in entropy geometry
-ACCURACIES = (1e-1, 1e-2, parser.parse_args().finest)
+FINEST = parser.parse_args().finest
+ACCURACIES = (0.1, round(math.sqrt(0.1 * FINEST), 6), FINEST)
 
 
 def steps_to(op: vi.Operator, accuracy: float, eps: float) -> int:

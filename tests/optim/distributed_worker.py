@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -59,13 +60,13 @@ def trained(name, form, wrap, rows, log_dir):
     return gathered(), average, optimizer.stats
 
 
-def main(rank, folder, kind):
+def main(rank, folder, kinds):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
     mesh = init_device_mesh("cpu", (2,))
 
-    def wrap(module):
+    def wrap(kind, module):
         if kind != "fsdp":
             views = kind == "ddp_views"
             return nn.parallel.DistributedDataParallel(
@@ -77,14 +78,15 @@ def main(rank, folder, kind):
     for name in ALL:
         for form in ("plain", "saddle", "game")[name not in PLAIN :]:
             logs = folder / f"rank_{rank}"
-            together = trained(name, form, wrap, slice(4 * rank, 4 * rank + 4), logs)
             alone = trained(name, form, lambda module: module, slice(None), logs)
-            torch.testing.assert_close(
-                together, alone, atol=1e-8, rtol=1e-7, msg=lambda text, c=(name, form): f"{c}: {text}"
-            )
+            for kind in kinds:
+                together = trained(name, form, partial(wrap, kind), slice(4 * rank, 4 * rank + 4), logs)
+                torch.testing.assert_close(
+                    together, alone, atol=1e-8, rtol=1e-7, msg=lambda text, c=(kind, name, form): f"{c}: {text}"
+                )
     dist.barrier()
     dist.destroy_process_group()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3])
+    main(int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])

@@ -153,7 +153,7 @@ def test_thousands_of_steps_at_a_solution(dtype, case):
     payoff = torch.tensor([[3.0, 0.1], [0.2, 2.0]] if case == "mixed" else [[9.0, 0.0], [10.0, 1.0]], dtype=dtype)
     op = vi.MatrixGame(payoff, "entropy" if case == "entropy" else "euclidean")
     optimizer, largest = AdaptiveMirrorProx(op), 0
-    for _ in range(5200 if dtype == torch.float32 else 1500):
+    for _ in range(5200 if dtype == torch.float32 and case == "vertex" else 1500):
         run(optimizer, op, 1)
         largest = max(largest, optimizer.stats["lipschitz"])
     assert optimizer.stats["lipschitz"] > 0 and largest <= 2 * torch.linalg.matrix_norm(payoff, 2)

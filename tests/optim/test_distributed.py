@@ -10,7 +10,8 @@ from tests.optim import stacks
 from tests.optim.methods import ALL
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-needs_fsdp = pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on CPUs")
+HAS_FSDP = hasattr(torch.cpu.Stream, "record_event")
+needs_fsdp = pytest.mark.skipif(not HAS_FSDP, reason="this torch has no FSDP2 on CPUs")
 
 
 def on_two_processes(module, folder, *arguments):
@@ -28,9 +29,8 @@ def on_two_processes(module, folder, *arguments):
     assert codes == [0, 0], logs.read_text()[-6000:]
 
 
-@pytest.mark.parametrize("kind", ["ddp", "ddp_views", pytest.param("fsdp", marks=needs_fsdp)])
-def test_two_processes_match_one(kind, tmp_path):
-    on_two_processes("tests.optim.distributed_worker", tmp_path, kind)
+def test_two_processes_match_one(tmp_path):
+    on_two_processes("tests.optim.distributed_worker", tmp_path, "ddp", "ddp_views", *["fsdp"] * HAS_FSDP)
     assert list((tmp_path / "rank_0").glob("events.*")) and not (tmp_path / "rank_1").exists()
 
 

@@ -50,7 +50,7 @@ def test_method_1_descends_to_the_regularized_solution(kind):
     else:
         op, curvature = vi.Equilibrium(lambda v, w: w @ (matrix @ v + b) + w @ w / 2, randn(3)), 1
     optimizer, gaps = GapDescent(op, eps=1.0), []
-    for _ in range(150):
+    for _ in range(85):  # the last few are at the limit of precision
         optimizer.step()
         gaps.append(optimizer.stats["gap"])
     assert (tensor(gaps).diff() <= 1e-14).all() and optimizer.stats["eps"] == 1

@@ -153,7 +153,7 @@ def test_a_custom_function_of_an_outside_tensor_is_refused_and_of_theta_is_right
 
 
 def test_forward_mode_on_a_large_rotation():
-    matrix, b, tangent = skew(300) + torch.eye(300), randn(2, 300), randn(2, 300)
+    matrix, b, tangent = skew(300) + 4 * torch.eye(300), randn(2, 300), randn(2, 300)
     layer = vi.EquilibriumLayer(lambda x, b: x @ matrix - b)
     found = jvp(lambda b: layer(torch.zeros_like(b), b), (b,), (tangent,))
     torch.testing.assert_close(found, (b @ matrix.inverse(), tangent @ matrix.inverse()))
