@@ -159,6 +159,16 @@ def test_eval_changes_nothing_and_resuming_is_exact():
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
 
 
+def test_a_reset_constraint_behaves_as_a_new_one():
+    descend((used := Model()).parameters(), used, 100, lr=0.05)
+    assert used.limit.multiplier > 0
+    used.limit.reset_parameters()
+    (new := Model()).x.data.copy_(used.x)
+    for model in (used, new):
+        descend(model.parameters(), model, 20)
+    torch.testing.assert_close(used.state_dict(), new.state_dict(), rtol=0, atol=0)
+
+
 def test_it_runs_on_a_device_that_cannot_be_read():
     limits, value = vi.Constraint(5).to("meta"), torch.ones(5, device="meta")
     assert limits(value[0], value).is_meta and limits(value[0], value, index=value.long()).is_meta

@@ -87,7 +87,8 @@ def test_other_dimensions_are_independent_copies(kind):
     x, sizes = 3 * randn(4, 6), tensor([[0.5], [1.0], [2.0], [0.0]])
     rows = torch.stack([kind(float(size)).project(row) for row, size in zip(x, sizes)])
     torch.testing.assert_close(kind(sizes).project(x), rows)
-    torch.testing.assert_close(kind(sizes.T, dim=0).project(x.T), rows.T)
+    for columns in (x.T, x.T.contiguous()):
+        torch.testing.assert_close(kind(sizes.T, dim=0).project(columns), rows.T)
     assert kind(sizes).project(x.float()).dtype == torch.float32
 
 

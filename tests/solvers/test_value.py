@@ -93,3 +93,12 @@ def test_games_that_rounding_has_made_nearly_degenerate():
     left, right = randn(2, 300, 8, 2).float()
     games = left @ right.mT
     assert vi.game_value(games)[:20].tolist() == pytest.approx([by_linprog(game) for game in games[:20]], abs=1e-6)
+
+
+def test_inside_a_compiled_function():
+    payoff = torch.tensor([[3.0, 0.0], [0.0, 2.0]], requires_grad=True)
+    value = torch.compile(lambda table: vi.game_value(2 * table), backend="aot_eager")(payoff)
+    value.backward()
+    mix = torch.tensor([0.4, 0.6])  # both players' only optimal strategy
+    assert value.item() == pytest.approx(2.4)
+    torch.testing.assert_close(payoff.grad, 2 * torch.outer(mix, mix))
