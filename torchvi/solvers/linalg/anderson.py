@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 _LEAST_RIDGE = 1e-13  # added to the normalised Gram matrix, whose columns become dependent as the points converge
-_LONGEST_REST = 7
+_LONGEST_REST = 7  # resting saves passes over memory, and a cap lets extrapolation return soon once it helps again
 
 
 class Window:
