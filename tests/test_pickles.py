@@ -10,14 +10,14 @@ from kuhn_poker import Kuhn
 
 import torchvi as vi
 from tests.helpers import point, tensor
-from tests.optim.methods import ALL, batch, each, train
+from tests.optim.methods import ALL, batch, each, fit_sines, train
 
-PICKLES, LATER = (
-    torch.load(Path(__file__).parent / "fixtures" / f"pickles_v{i}.pt", weights_only=True) for i in (1, 2)
-)
-OPTIMIZERS = {
-    f"{name} {i}": saved[name] for i, saved in enumerate((PICKLES, LATER), 1) for name in ALL if name in saved
+RELEASES = {
+    release: torch.load(Path(__file__).parent / "fixtures" / f"pickles_{release}.pt", weights_only=True)
+    for release in ("v1", "v2", "d655da1")
 }
+PICKLES, LATER, THIRD = RELEASES.values()
+OPTIMIZERS = {f"{name} {release}": saved[name] for release, saved in RELEASES.items() for name in ALL if name in saved}
 
 
 @each(OPTIMIZERS)
@@ -52,3 +52,31 @@ def test_classes_that_have_moved():
     weights = linearization.param_groups[1]["params"][0]
     linearization.step(lambda: (-weights[0]).backward())
     assert weights[0].item() == pytest.approx(0.1, abs=1e-6)  # a cut is met to float32's rounding
+
+
+def test_an_optimizer_between_the_halves_of_a_step():
+    pickled, later = THIRD["half"]
+    op, optimizer = pickle.loads(pickled)
+    op.closure(batch(2))()
+    optimizer.step()
+    torch.testing.assert_close(point(op), later)
+
+
+def test_multipliers_are_still_spared_weight_decay():
+    pickled, later = THIRD["lagrangian"]
+    op, optimizer = pickle.loads(pickled)
+    train(optimizer, op, range(2, 6))
+    torch.testing.assert_close(point(op), later, atol=1e-6, rtol=0)
+
+
+def test_optimistic_muon_goes_on_training_its_network():
+    network, optimizer = pickle.loads(THIRD["network"])
+    assert optimizer.stats["pretrained/group_0"] == pytest.approx(272 / 419)  # the middle layer
+    assert max(fit_sines(network, optimizer)) < 0.2  # an untrained network has 0.5
+
+
+def test_a_monitor_a_layer_and_a_solution():
+    objects = pickle.loads(THIRD["objects"])
+    assert objects["monitor"].every == 1
+    assert objects["layer"](tensor([0, 0]), tensor([0.5, 2])).tolist() == pytest.approx([0.5, 1])
+    assert "converged=True" in repr(objects["solution"])

@@ -75,3 +75,15 @@ def train(optimizer, op, steps):
 def first_weight(network, weights):
     """A constraint on the saddle. Pickled fixtures refer to it by this name."""
     return weights[0] - 0.1
+
+
+def fit_sines(network, optimizer, steps=range(60, 120)):
+    """The losses of the regression that the fixtures' network was trained on."""
+    losses = []
+    for step in steps:
+        optimizer.zero_grad()
+        loss = (network(batch(step, 32)) - batch(step, 32).sin()).square().mean()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    return losses

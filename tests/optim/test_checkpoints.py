@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
 import torchvi as vi
 from tests.helpers import point
-from tests.optim.methods import ALL, PLAIN, SPLIT, batch, build, each, plain_closure, saddle, train
+from tests.optim.methods import ALL, PLAIN, SPLIT, batch, build, each, fit_sines, plain_closure, saddle, train
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -57,15 +58,28 @@ def test_resume_is_exact(name, convert):
 
 
 @each(ALL)
-@pytest.mark.parametrize("version", [1, 2])
-def test_released_checkpoints_load(name, version):
+@pytest.mark.parametrize("release", ["v1", "v2", "d655da1"])
+def test_released_checkpoints_load(name, release):
     """The fixture holds a state after three steps, and the point that its release reached three steps later."""
-    fixtures = torch.load(FIXTURES / f"checkpoint_v{version}.pt", weights_only=True)
+    fixtures = torch.load(FIXTURES / f"checkpoint_{release}.pt", weights_only=True)
     if name not in fixtures:
         pytest.skip("the method is newer than the fixture")
     resumed = Training(name, 1).load(fixtures[name]["state"])
     assert resumed.optimizer.stats["steps"] == 3
     torch.testing.assert_close(resumed.go(range(3, 6)), fixtures[name]["later"], atol=1e-4, rtol=0)
+
+
+def test_a_released_optimistic_muon_goes_on_training_its_network():
+    saved = torch.load(FIXTURES / "checkpoint_d655da1.pt", weights_only=True)["network"]
+    layers = nn.Linear(3, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 3)
+    network = nn.Sequential(*layers)
+    optimizer = vi.optim.OptimisticMuon(network, average=0.9)
+    network.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.stats == saved["stats"]
+    losses = fit_sines(network, optimizer)
+    assert max(losses) < 0.2  # an untrained network has 0.5
+    assert min(losses) < saved["loss"]
 
 
 @each(SPLIT)
