@@ -7,18 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "_stacks",
-    "_progress",
-    "domains",
-    "operators",
-    "constraint",
-    "criteria",
-    "optim",
-    "_curves",
-    "monitor",
-    "solvers",
-]
+LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
 SOLVER_LAYERS = ["linalg", "driver", "general", "selection", "games", "implicit"]
 
 
@@ -26,11 +15,7 @@ def test_imports_point_one_way():
     for path in (ROOT / "torchvi").rglob("*.py"):
         parts = path.relative_to(ROOT / "torchvi").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(parts)
-                and parts not in [("__init__",), ("_moved",)]
-            ):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts != ("__init__",):
                 for target in [node.module.split(".")[0]] if node.module else [name.name for name in node.names]:
                     assert target not in LAYERS or LAYERS.index(target) < LAYERS.index(parts[0]), (path, target)
 

@@ -1,7 +1,8 @@
 """Games, saddle points and variational inequalities in PyTorch."""
 
-from . import _moved, criteria, optim  # noqa: F401
-from ._errors import ConvergenceWarning, LineSearchError, NonFiniteError
+from . import criteria, optim
+from ._common import moved as _moved
+from ._common.errors import ConvergenceWarning, LineSearchError, NonFiniteError
 from .constraint import Constraint
 from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, SecondOrderCone, Simplex
 from .monitor import Monitor
@@ -26,6 +27,8 @@ from .operators import (
     Saddle,
 )
 from .solvers import EquilibriumLayer, Solution, flow, game_value, quantal_response, solve, stabilize
+
+_moved.restore_old_paths()
 
 __version__ = "0.1.0"
 

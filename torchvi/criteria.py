@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import as_tensor, number, precise
+from ._common.inputs import as_tensor, number, precise
 from .domains.convex import minimize
 from .domains.product import Product, flatten
 from .operators import Operator, Saddle

@@ -164,7 +164,7 @@ def test_progress_bar(monkeypatch, terminal, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("torchvi._progress._DELAY", 0)
+    monkeypatch.setattr("torchvi._common.progress._DELAY", 0)
     vi.solve(rotation(), progress=progress)
     assert bool(stream.getvalue()) == shown
 

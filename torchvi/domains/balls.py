@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, dimension, like
+from .._common.inputs import as_constant, dimension, like
 from .base import VectorSet
 from .regularizers import Regularizer
 from .simplex import project_simplex

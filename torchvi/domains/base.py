@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, wide
+from .._common.inputs import as_tensor, wide
 from .constants import Constants
 from .regularizers import Regularizer
 

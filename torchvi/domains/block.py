@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import like, precise, wide
+from .._common.inputs import like, precise, wide
 from .base import Custom, Domain, Geometry
 from .box import Box, Reals
 from .polyhedron import Polyhedron

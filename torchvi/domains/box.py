@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, like
-from .._tracing import is_readable
+from .._common.inputs import as_constant, like
+from .._common.tracing import is_readable
 from .base import Geometry
 from .regularizers import Regularizer
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import precise
+from .._common.inputs import precise
 
 _MAX_STEPS = 100
 _RIDGE = 1e-13  # keeps the multipliers' Hessian definite where cuts are parallel, or the domain blocks them

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import like, precise, wide
+from .._common.inputs import like, precise, wide
 from .._stacks import assign, whole
 from .base import Custom
 from .block import Block

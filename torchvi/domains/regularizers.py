@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, like
+from .._common.inputs import as_constant, like
 from .constants import Constants
 
 

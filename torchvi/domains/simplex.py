@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_constant, as_mask, choice, dimension, like, moved, precise
+from .._common.inputs import as_constant, as_mask, choice, dimension, like, moved, precise
 from .base import VectorSet
 from .regularizers import Regularizer
 

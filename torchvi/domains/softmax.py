@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._inputs import like
+from .._common.inputs import like
 from .block import Block
 from .simplex import Simplex
 

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._inputs import choice, moved, precise
+from .._common.inputs import choice, moved, precise
 from .base import Geometry
 from .hinges import Hinges, concatenate
 from .regularizers import Regularizer

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs import function, number, wide
-from .._replay import buffers_kept
+from .._common.inputs import function, number, wide
+from .._common.replay import buffers_kept
 from ..domains import NonNegative
 from ._autograd.call import current_call
 from ._autograd.functions import call_with, takes_more

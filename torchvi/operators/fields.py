@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs import function
+from .._common.inputs import function
 from .._stacks import is_sharded
 from ..domains import Domain
 from ..domains.product import Product

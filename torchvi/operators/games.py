@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import function
+from .._common.inputs import function
 from ._autograd.functions import warn_of_order
 from ._autograd.gradients import Loss, check_loss, gradients
 from .base import Operator

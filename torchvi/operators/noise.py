@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs import count, function, number, wide
+from .._common.inputs import count, function, number, wide
 from .._stacks import scale_of, shard_like
 from ..domains.product import flatten, unflatten
 from ._autograd.call import current_call

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs import as_tensor
+from .._common.inputs import as_tensor
 from .._stacks import assign, is_distributed, is_sharded, reshard, whole
 from ..domains import Domain
 from ..domains.block import Block

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, dot
 from typing_extensions import Unpack
 
-from .._errors import non_finite_field
+from .._common.errors import non_finite_field
 from .core.base import Params
 from .core.evaluator import Evaluator
 from .core.group import Group, filled

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._errors import ConvergenceWarning, LineSearchError
-from .._inputs import choice, number, precise
+from .._common.errors import ConvergenceWarning, LineSearchError
+from .._common.inputs import choice, number, precise
 from ..operators._autograd.call import Call
 from .core import certificate
 from .core.base import Optimizer, Params

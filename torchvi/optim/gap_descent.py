@@ -7,7 +7,7 @@ import math
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs import number
+from .._common.inputs import number
 from ..operators import Operator
 from ..operators._views.bifunction import Bifunction
 from ..operators._views.members import is_linear

@@ -6,7 +6,7 @@ import math
 
 from typing_extensions import Unpack
 
-from .._inputs import number
+from .._common.inputs import number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import Flat, norm

@@ -7,8 +7,8 @@ import warnings
 import torch
 from typing_extensions import Unpack
 
-from .._errors import ConvergenceWarning, non_finite_field
-from .._inputs import precise
+from .._common.errors import ConvergenceWarning, non_finite_field
+from .._common.inputs import precise
 from ..domains.cuts import cut
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._errors import non_finite_field
+from .._common.errors import non_finite_field
 from ..domains.cuts import cut
 from ..operators import Operator
 from ..operators._views.tangents import Tangents

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._errors import non_finite_field
+from .._common.errors import non_finite_field
 from .._stacks import assign, whole
 from ..domains.block import Block
 from .core.base import Params

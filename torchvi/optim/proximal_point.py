@@ -6,8 +6,8 @@ import warnings
 
 from typing_extensions import Unpack
 
-from .._errors import ConvergenceWarning
-from .._inputs import count, number
+from .._common.errors import ConvergenceWarning
+from .._common.inputs import count, number
 from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
 from .core.flat import norm

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._inputs import choice, number
+from .._common.inputs import choice, number
 from ..operators import Operator, Penalized
 from ..operators._autograd.registry import role_of
 from .core.base import Params

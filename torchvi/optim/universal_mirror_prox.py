@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._errors import non_finite_field
-from .._inputs import wide
+from .._common.errors import non_finite_field
+from .._common.inputs import wide
 from .._stacks import assign, whole
 from ..domains.block import Block
 from .core.base import Optimizer, Params

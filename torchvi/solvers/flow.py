@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import non_finite_field
-from .._inputs import as_tensor, number
+from .._common.errors import non_finite_field
+from .._common.inputs import as_tensor, number
 from ..operators import Operator
 from .driver.problem import Problem
 from .driver.randomness import is_random

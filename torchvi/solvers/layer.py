@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._errors import ConvergenceWarning
-from .._inputs import as_tensor, choice, count, function, number
-from .._tracing import is_transformed
+from .._common.errors import ConvergenceWarning
+from .._common.inputs import as_tensor, choice, count, function, number
+from .._common.tracing import is_transformed
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import ConvergenceWarning
-from .._inputs import as_input, is_followed, precise
-from .._tracing import is_readable
+from .._common.errors import ConvergenceWarning
+from .._common.inputs import as_input, is_followed, precise
+from .._common.tracing import is_readable
 from ..operators.finite.tables import as_tables, rewards
 from .games.logit import LogitPath
 from .games.normal_form.games import Games, normalised

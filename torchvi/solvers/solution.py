@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._errors import ConvergenceWarning
+from .._common.errors import ConvergenceWarning
 from .._stacks import whole
 from .driver.explanation import explain
 from .driver.run import Outcome, Run

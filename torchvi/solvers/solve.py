@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import torch
 
-from .._inputs import choice
+from .._common.inputs import choice
 from ..monitor import Monitor
 from ..operators import Operator
 from .driver.budget import Budget

@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from .._inputs import choice, number
+from .._common.inputs import choice, number
 from ..operators import Operator
 from .driver.budget import Budget
 from .driver.run import Run

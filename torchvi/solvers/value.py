@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-from .._errors import ConvergenceWarning
-from .._inputs import as_input, precise
+from .._common.errors import ConvergenceWarning
+from .._common.inputs import as_input, precise
 from ..operators import MatrixGame
 from ..operators.finite.matrix import duality_gaps
 from .driver.budget import Budget

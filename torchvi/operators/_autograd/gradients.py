@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from ..._replay import Moment, journal
+from ..._common.replay import Moment, journal
 from ..._stacks import backward, has_static_graph, is_distributed, is_sharded, scale_of
 from .call import current_call
 from .processes import average_beside_wrappers, networks_of, variables_of

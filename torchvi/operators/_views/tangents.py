@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..._errors import NonFiniteError
+from ..._common.errors import NonFiniteError
 from ...domains.product import Product
 from ..base import Operator
 from ..constraints import Constrained, Constraints

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._inputs import precise
-from ..._replay import buffers_kept
+from ..._common.inputs import precise
+from ..._common.replay import buffers_kept
 from ...domains.block import Block
 from ...domains.product import Product
 from .._autograd.call import Call

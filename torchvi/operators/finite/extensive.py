@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import choice, count, precise
+from ..._common.inputs import choice, count, precise
 from ...domains.treeplex import Treeplex
 from .._autograd.call import current_call
 from ..player import Player

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._inputs import as_tensor, precise
+from ..._common.inputs import as_tensor, precise
 from ...domains import Simplex
 from .._autograd.call import current_call
 from ..player import Player

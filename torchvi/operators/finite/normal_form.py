@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import precise
+from ..._common.inputs import precise
 from ...domains import Simplex
 from .._autograd.call import current_call
 from ..player import Player

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import as_input, as_tensor
+from ..._common.inputs import as_input, as_tensor
 
 
 def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._progress import Bar
+from ..._common.progress import Bar
 
 _METHODS = ("is_terminal", "is_chance_node", "current_player", "legal_actions", "information_state_string", "returns")
 _SIMULTANEOUS = -2  # OpenSpiel's number for the player at such a state

@@ -14,7 +14,7 @@ from torch.optim.adam import adam
 from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
 from typing_extensions import Unpack
 
-from ..._inputs import number, wide
+from ..._common.inputs import number, wide
 from ..._stacks import assign, whole
 from .base import Optimizer, Params
 from .group import Group

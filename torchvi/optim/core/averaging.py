@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 from ...operators.base import visiting
 from .group import Group
 from .members import Members

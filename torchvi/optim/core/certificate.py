@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 from ..._stacks import whole
 from .group import Group
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._errors import non_finite_field
-from ..._replay import Moment
+from ..._common.errors import non_finite_field
+from ..._common.replay import Moment
 from ..._stacks import Unscaler
 from ...operators._autograd.call import Call
 from ...operators._autograd.registry import is_unscaled

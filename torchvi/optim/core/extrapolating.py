@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._replay import Buffers
+from ..._common.replay import Buffers
 from ..._stacks import NoticesUnscaling, calling_scaler, shard_like, whole, wrapper_scaler
 from .evaluator import Closure, Evaluator
 from .look_ahead import LookAhead

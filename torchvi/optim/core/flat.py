@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._errors import non_finite_field
+from ..._common.errors import non_finite_field
 from ..._stacks import shard_like
 from ...domains.product import Product
 from .evaluator import Evaluator

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import precise
+from ..._common.inputs import precise
 from ..._stacks import assign, is_sharded, local, whole
 from ...domains.block import Block
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import non_finite_field
+from ..._common.errors import non_finite_field
 from ...domains.block import Block
 from ...operators._autograd.call import Call
 from .group import Group, filled

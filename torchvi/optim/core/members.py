@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._inputs import number, wide
+from ..._common.inputs import number, wide
 from ..._stacks import WritesThrough, refuse_partition
 from ...domains import Domain
 from ...domains.regularizers import Regularizer

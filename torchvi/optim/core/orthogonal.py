@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 
 _COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # Muon's: a step multiplies small values by 3.4, and keeps all below 1.21
 _STEPS = 3  # they lift values down to a fortieth of the norm; Muon's five were no better on GANs, and cost more

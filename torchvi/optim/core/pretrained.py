@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 
 _POWER_ITERATIONS = 12
 _SPIKE = 1.15  # random matrices of any shape stay below this, and most trained ones are far above it

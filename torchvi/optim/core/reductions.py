@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 from ..._stacks import local, process_groups, whole
 from ...domains.block import Block
 from .group import Group

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._inputs import number
+from ..._common.inputs import number
 from ..._stacks import is_sharded, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator

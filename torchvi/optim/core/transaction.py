@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ... import _stacks as stacks
-from ..._inputs import function
-from ..._replay import journal
+from ..._common.inputs import function
+from ..._common.replay import journal
 from ...operators._autograd.registry import is_unscaled
 from .evaluator import Closure, Evaluator, Overflow, Terms
 from .flat import Flat

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from ..._inputs import count, number
+from ..._common.inputs import count, number
 
 
 class Budget:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import choice
+from ..._common.inputs import choice
 from ...operators import Operator
 from ...operators._views.view import View
 

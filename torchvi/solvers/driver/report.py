@@ -6,10 +6,10 @@ import math
 
 from torch import Tensor
 
-from ..._curves import constraint_values, loss_values
-from ..._progress import Bar
-from ..._replay import Draws
-from ...monitor import Monitor, record
+from ..._common.progress import Bar
+from ..._common.replay import Draws
+from ...monitor.curves import constraint_values, loss_values
+from ...monitor.monitor import Monitor, record
 from .budget import Budget
 from .method import Method
 from .problem import Problem

@@ -6,7 +6,7 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..._inputs import number
+from ..._common.inputs import number
 from ...monitor import Monitor
 from .budget import Budget
 from .diagnosis import Travel, diagnose

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._inputs import precise
+from ..._common.inputs import precise
 from ...operators import ExtensiveGame, NormalFormGame
 from ..driver.budget import Budget
 from ..driver.method import Method

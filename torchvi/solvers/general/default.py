@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._errors import non_finite_field
+from ..._common.errors import non_finite_field
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
 from ..driver.rows import OneRow

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import NonFiniteError
+from ..._common.errors import NonFiniteError
 
 Velocity = Callable[[float, np.ndarray], np.ndarray]
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._errors import LineSearchError, NonFiniteError, non_finite_field
+from ..._common.errors import LineSearchError, NonFiniteError, non_finite_field
 from ...optim.core.base import Optimizer
 from ...optim.core.view import OptimizerView
 from ..driver.method import Method

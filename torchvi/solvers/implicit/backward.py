@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._errors import ConvergenceWarning
-from ..._tracing import is_readable
+from ..._common.errors import ConvergenceWarning
+from ..._common.tracing import is_readable
 from ..linalg.jacobian import Pullback
 from ..linalg.linear import solve_direct, solve_matrix_free
 from .forward import is_small, name_rows

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import wide
+from ..._common.inputs import wide
 from ...domains import NonNegative
 from ...domains.block import Block
 from ...domains.polyhedron import Polyhedron, join

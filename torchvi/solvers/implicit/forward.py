@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import NonFiniteError
+from ..._common.errors import NonFiniteError
 from ..driver.method import Planned
 from ..driver.relative import sizes_of
 from ..driver.rows import Numbers, host

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tracing import is_readable
+from ..._common.tracing import is_readable
 from .probe import probe
 
 _KRYLOV_SIZE, _KRYLOV_ENTRIES = 200, 2**25  # the most basis vectors, and entries in all, before a restart

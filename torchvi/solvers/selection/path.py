@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import non_finite_field
+from ..._common.errors import non_finite_field
 from ..driver.problem import Problem
 from ..driver.rows import Numbers, OneRow
 from ..general.mirror_prox import RestartedMirrorProx

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..._inputs import precise
+from ..._common.inputs import precise
 from ...operators import MatrixGame
 from ..driver.method import Planned
 from ..driver.problem import Problem

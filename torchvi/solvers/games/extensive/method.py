@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...._inputs import precise
+from ...._common.inputs import precise
 from ...driver.budget import Budget
 from ...driver.method import Planned
 from ...driver.problem import Problem

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...._inputs import precise
+from ...._common.inputs import precise
 from ...driver.method import Planned
 from ...driver.problem import Problem
 from ..support import finish

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._inputs import wide
-from ._stacks import whole
-from .constraint import Constraint
-from .domains.block import Block
-from .operators import Operator
-from .operators._views.view import latest_constraints, named_networks
+from .._common.inputs import wide
+from .._stacks import whole
+from ..constraint import Constraint
+from ..domains.block import Block
+from ..operators import Operator
+from ..operators._views.view import latest_constraints, named_networks
 
 
 def loss_values(result: Any) -> dict[str, float]:

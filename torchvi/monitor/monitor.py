@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 
-from ._charts import STAT_TAGS, add_described_scalar, overview
-from ._curves import constraint_values, field_values, loss_values
-from ._inputs import count, function
-from ._stacks import carried_scale, is_rank_zero, unwrapped
-from .optim.core.base import Optimizer
-from .optim.core.view import OptimizerView
+from .._common.inputs import count, function
+from .._stacks import carried_scale, is_rank_zero, unwrapped
+from ..optim.core.base import Optimizer
+from ..optim.core.view import OptimizerView
+from .charts import STAT_TAGS, add_described_scalar, overview
+from .curves import constraint_values, field_values, loss_values
 
 
 class Monitor:

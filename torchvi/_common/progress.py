@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Any
 
-from ._stacks import is_rank_zero
+from .._stacks import is_rank_zero
 
 _DELAY = 2.0  # seconds
 

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import _multipliers as rule
-from ._errors import ConvergenceWarning
-from ._inputs import count, wide
-from ._replay import overwrite
-from ._stacks import gather_rows, is_distributed, known_mean
-from .operators._autograd.call import current_call
+from .._common.errors import ConvergenceWarning
+from .._common.inputs import count, wide
+from .._common.replay import overwrite
+from .._stacks import gather_rows, is_distributed, known_mean
+from ..operators._autograd.call import current_call
+from . import rule
 
 _MISSING = (
     "A Constraint was given NaN, as the mean over a group that the batch lacks is. That entry was left out, and its "

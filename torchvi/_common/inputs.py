@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ._tracing import is_readable, is_transformed
+from .tracing import is_readable, is_transformed
 
 _uploads = WeakIdKeyDictionary()
 

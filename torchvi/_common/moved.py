@@ -1,0 +1,22 @@
+"""Keeps old pickles loading. A pickle names a class by the module that it was in when it was saved."""
+
+import sys
+from importlib import import_module
+
+_MODULES = {  # the old path, and today's
+    "_errors": "_common.errors",
+    "_progress": "_common.progress",
+    "_replay": "_common.replay",
+    "operators.extensive": "operators.finite.extensive",
+    "operators.matrix": "operators.finite.matrix",
+    "operators.normal_form": "operators.finite.normal_form",
+    "operators.tangents": "operators._views.tangents",
+}
+
+
+def restore_old_paths() -> None:
+    for old, new in _MODULES.items():
+        module = import_module(f"torchvi.{new}")
+        sys.modules[f"torchvi.{old}"] = module
+        parent, _, name = f"torchvi.{old}".rpartition(".")
+        setattr(sys.modules[parent], name, module)
