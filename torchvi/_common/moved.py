@@ -11,6 +11,7 @@ _MODULES = {  # the old path, and today's
     "operators.matrix": "operators.finite.matrix",
     "operators.normal_form": "operators.finite.normal_form",
     "operators.tangents": "operators._views.tangents",
+    "optim.core.roster": "optim.core.old_pickles",
 }
 
 

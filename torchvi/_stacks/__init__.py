@@ -18,15 +18,21 @@ from .fabric import backward
 from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
 from .lightning import withheld_closure
 from .processes import average, gather_rows, is_distributed, is_rank_zero, known_mean
-from .scalers import HandlesScale, NoticesUnscaling, Unscaler, calling_scaler, carried_scale, scale_of
-from .wrappers import WritesThrough, unwrapped
+from .scalers import (
+    Unscaler,
+    calling_scaler,
+    carried_scale,
+    handles_scale,
+    scale_of,
+    take_unscaling_scaler,
+    unscaler,
+    watched_param_groups,
+)
+from .wrappers import unwrapped, write_through
 from .zero import refuse_partition
 
 __all__ = [
-    "HandlesScale",
-    "NoticesUnscaling",
     "Unscaler",
-    "WritesThrough",
     "assign",
     "average",
     "backward",
@@ -34,6 +40,7 @@ __all__ = [
     "carried_scale",
     "check_replicas",
     "gather_rows",
+    "handles_scale",
     "has_static_graph",
     "is_distributed",
     "is_rank_zero",
@@ -47,10 +54,14 @@ __all__ = [
     "scale_of",
     "shard_like",
     "sharded_modules",
+    "take_unscaling_scaler",
+    "unscaler",
     "unsynchronised",
     "unwrapped",
+    "watched_param_groups",
     "whole",
     "withheld_closure",
+    "write_through",
 ]
 
 

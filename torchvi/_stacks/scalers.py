@@ -30,18 +30,14 @@ def carried_scale(optimizer: Any) -> float | None:
     return None if getattr(optimizer, "found_inf", False) else float(getattr(optimizer, "grad_scale", None) or 1.0)
 
 
-class HandlesScale:
-    """An optimizer's side of the protocol."""
+def handles_scale(optimizer: Any, needed: bool) -> bool:
+    """An optimizer's ``_step_supports_amp_scaling``, which asks the scaler to leave the unscaling to it.
 
-    def _must_see_the_scale(self) -> bool:
-        """Whether it would be wrong for a scaler to unscale ``.grad`` and then call a plain step."""
-        raise NotImplementedError
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        if is_asking_about_scale(1):  # yes, it may: the gradients of later evaluations are unscaled in the same way
-            return False
-        return self._must_see_the_scale() or any(map(callable, _scalers_step(self).get("args", ())))
+    That is ``needed`` if it would be wrong for the scaler to unscale ``.grad`` and then call a plain step.
+    """
+    if is_asking_about_scale(2):  # yes, it may: the gradients of later evaluations are unscaled in the same way
+        return False
+    return needed or any(map(callable, _scalers_step(optimizer).get("args", ())))
 
 
 def _scalers_step(optimizer: Any) -> dict[str, Any]:
@@ -66,27 +62,35 @@ def calling_scaler(optimizer: Any, given: Any) -> Iterator[Any]:
         raise
 
 
-class NoticesUnscaling:
-    """For ``scaler.unscale_(optimizer); optimizer.extrapolation()``, where the explicit way is ``scaler=``.
+def watched_param_groups() -> Any:
+    """A ``param_groups`` property for ``scaler.unscale_(optimizer); optimizer.extrapolation()``.
 
-    The scaler has to be asked to forget that call, or it refuses the second half's. Its only contact with the optimizer
-    is a read of ``param_groups``, so it is noticed there. If it is not, the second half raises an error.
+    The explicit way is ``extrapolation(scaler=scaler)``. Otherwise the scaler has to be asked to forget its call, or it
+    refuses the second half's. Its only contact with the optimizer is a read of ``param_groups``, so it is noticed
+    there. If it is not, the second half raises an error.
     """
 
-    @property
-    def param_groups(self) -> Any:
-        if (frame := sys._getframe(1)).f_code.co_name == "_unscale_grads_":
-            vars(self)["_unscaled_by"] = frame.f_locals.get("self")
-        return vars(unwrapped(self) if "param_groups" not in vars(self) else self)["param_groups"]
+    def read(optimizer: Any) -> Any:
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "_unscale_grads_":
+            vars(optimizer)["_unscaled_by"] = caller.f_locals.get("self")
+        if "param_groups" not in vars(optimizer):
+            optimizer = unwrapped(optimizer)
+        return vars(optimizer)["param_groups"]
 
-    @param_groups.setter
-    def param_groups(self, groups: Any) -> None:
-        vars(self)["param_groups"] = groups
+    def write(optimizer: Any, groups: Any) -> None:
+        vars(optimizer)["param_groups"] = groups
 
-    def _take_unscaling_scaler(self) -> Any:
-        """The scaler on which the user has called ``unscale_`` for the present gradients, if there is one."""
-        scaler = vars(optimizer := unwrapped(self)).pop("_unscaled_by", None)
-        return scaler if scaler is not None and Unscaler(scaler, optimizer, strict=False).is_done() else None
+    return property(read, write)
+
+
+def take_unscaling_scaler(optimizer: Any) -> Any:
+    """The scaler on which the user has called ``unscale_`` for the present gradients, if there is one."""
+    optimizer = unwrapped(optimizer)
+    scaler = vars(optimizer).pop("_unscaled_by", None)
+    if scaler is not None and Unscaler(scaler, optimizer, strict=False).is_done():
+        return scaler
+    return None
 
 
 class Unscaler:
@@ -125,3 +129,11 @@ class Unscaler:
         """Tell the scaler, for its next ``update()``, how the last unscaling ended."""
         record = self.scaler._per_optimizer_states["torchvi", id(self._optimizer)]
         record["found_inf_per_device"].setdefault(self._scale.device, torch.zeros_like(self._scale)).add_(overflow)
+
+
+def unscaler(optimizer: Any, given: Any, found: Any) -> Unscaler | None:
+    """The unscaler for the scaler that a step was ``given``, or else for one that was ``found``, if it is enabled."""
+    scaler = given or found
+    if scaler is None or not scaler.is_enabled():
+        return None
+    return Unscaler(scaler, unwrapped(optimizer), strict=given is not None)

@@ -8,12 +8,12 @@ from types import FrameType
 from typing import Any
 
 
-class WritesThrough:
-    """Lightning and Fabric wrap an optimizer in a subclass of it that forwards reads, but not writes."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        wrapped = vars(self).get("_optimizer")
-        object.__setattr__(wrapped if wrapped is not None and name in vars(wrapped) else self, name, value)
+def write_through(optimizer: Any, name: str, value: Any) -> None:
+    """An optimizer's ``__setattr__``. Lightning and Fabric wrap it in a subclass that forwards reads, but no writes."""
+    wrapped = vars(optimizer).get("_optimizer")
+    if wrapped is not None and name in vars(wrapped):
+        optimizer = wrapped
+    object.__setattr__(optimizer, name, value)
 
 
 def unwrapped(optimizer: Any) -> Any:

@@ -11,7 +11,7 @@ import torch
 
 from .._common.inputs import count, function
 from .._stacks import carried_scale, is_rank_zero, unwrapped
-from ..optim.core.base import Optimizer
+from ..optim.core.optimizer import Optimizer
 from ..optim.core.view import OptimizerView
 from .charts import STAT_TAGS, add_described_scalar, overview
 from .curves import constraint_values, field_values, loss_values

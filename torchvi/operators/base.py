@@ -13,10 +13,10 @@ from .._common.inputs import count, wide
 from .._stacks import assign, note_wrapper, shard_like, training_scaler, unsynchronised, whole
 from ..domains.block import Block
 from ..domains.product import Product
-from ._autograd.call import Call, current_call
+from ._autograd.call import Call, current_call, mark_unscaled
 from ._autograd.chunks import MicroBatches, micro_batches
 from ._autograd.processes import finish_averaging, variables_of
-from ._autograd.registry import Slot, note_unscaled, register
+from ._autograd.roles import Slot, declare_roles
 from .player import Player, as_player, grouped
 
 
@@ -31,6 +31,7 @@ class Operator(nn.Module):
     """
 
     _linear = True  # whether the bifunction is <g(v), w - v>
+    _players_are_multipliers = False
 
     def __init__(self, players: Sequence[Any] | Mapping[str, Any] = ()) -> None:
         super().__init__()
@@ -78,9 +79,11 @@ class Operator(nn.Module):
             for variable, g in zip(variables, field):
                 if variable.requires_grad:
                     g = g.detach().to(getattr(variable, "grad_dtype", None) or g.dtype)
-                    variable.grad = g if scaler is None else scaler.scale(g)
-            if scaler is None:
-                note_unscaled([variable.grad for variable in variables if variable.grad is not None])
+                    if scaler is None:
+                        mark_unscaled(g)
+                    else:
+                        g = scaler.scale(g)
+                    variable.grad = g
             call.operator, call.losses = self, self._losses
             losses = list(self._losses.values())
             return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
@@ -110,7 +113,11 @@ class Operator(nn.Module):
         if known is not None and id(self) in known:
             return known[id(self)][1]
         players: Any = self.players
-        slots = [Slot(name, p.value, p._variables(), p._geometry()) for name, p in zip(self._names, players)]
+        multiplier = self._players_are_multipliers
+        slots = [
+            Slot(name, p.value, p._variables(), p._geometry(), isinstance(p.value, Tensor), multiplier)
+            for name, p in zip(self._names, players)
+        ]
         if known is not None:
             known[id(self)] = self, slots  # holding the operator keeps its id from being used again
         return slots
@@ -119,11 +126,7 @@ class Operator(nn.Module):
         return tuple(variable for slot in self._slots() for variable in slot.variables)
 
     def _register(self) -> None:
-        for slot in self._slots():
-            register(slot, self, bare=slot.name in self._player_names() and isinstance(slot.value, Tensor))
-
-    def _player_names(self) -> list[str]:
-        return self._names
+        declare_roles(self, self._slots())
 
     def _networks(self) -> list[nn.Module]:
         """The user's modules, whose buffers an evaluation may change."""
@@ -190,9 +193,6 @@ class Wrapper(Operator):
 
     def _slots(self) -> list[Slot]:
         return self.op._slots() + self._player_slots()
-
-    def _player_names(self) -> list[str]:
-        return self.op._player_names() + self._names
 
     def _networks(self) -> list[nn.Module]:
         return self.op._networks()

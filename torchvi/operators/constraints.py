@@ -17,13 +17,13 @@ from ._autograd.call import current_call
 from ._autograd.functions import call_with, takes_more
 from ._autograd.gradients import Loss, detached, gradients
 from ._autograd.processes import average_beside_wrappers
-from ._autograd.registry import MULTIPLIERS
 from .base import Operator, Wrapper
 from .player import Player
 
 Functions = Callable[..., Tensor] | Sequence[Callable[..., Tensor]]
 Constraints = Functions | Mapping[Any, Functions] | None
 _KINDS = ("inequalities", "equalities")
+_MULTIPLIER_NAMES = ("inequality_multipliers", "equality_multipliers")
 
 
 class Constrained(Wrapper):
@@ -76,7 +76,7 @@ class Constrained(Wrapper):
         return [(kind, x.abs() if kind == "equalities" else x, multipliers.get(kind)) for kind, x in values.items()]
 
     def _multipliers_by_kind(self) -> dict[str, Tensor]:
-        return {_KINDS[MULTIPLIERS.index(slot.name)]: slot.value for slot in self._player_slots()}
+        return {_KINDS[_MULTIPLIER_NAMES.index(slot.name)]: slot.value for slot in self._player_slots()}
 
     def _violations(self) -> Tensor:
         return torch.cat([_violation(kind, value) for kind, values in self._constraints().items() for value in values])
@@ -202,6 +202,7 @@ class Lagrangian(Constrained):
         ([1.0, 1.0], 2.0)
     """
 
+    _players_are_multipliers = True
     _sized = True  # whether the number of multipliers is known
 
     def __init__(self, op: Operator, inequalities: Constraints = None, equalities: Constraints = None) -> None:
@@ -218,7 +219,7 @@ class Lagrangian(Constrained):
                     torch.zeros(len(own), dtype=wide(like.dtype), device=like.device)
                     for own in self._functions.values()
                 ]
-        for name, value, domain in zip(MULTIPLIERS, values, (NonNegative(), None)):
+        for name, value, domain in zip(_MULTIPLIER_NAMES, values, (NonNegative(), None)):
             if value.numel():
                 self._names.append(name)
                 self.players.append(
@@ -240,7 +241,7 @@ class Lagrangian(Constrained):
                 held[kind].data = held[kind].new_zeros(size)
         self._sized = True
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for i, slot in enumerate(self._player_slots()) if not self._sized else ():
             if (saved := state.get(f"{prefix}players.{i}.value")) is not None and saved.shape != slot.value.shape:
                 slot.value.data = slot.value.new_zeros(saved.shape)

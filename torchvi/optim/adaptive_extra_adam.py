@@ -3,31 +3,45 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, dot
 from typing_extensions import Unpack
 
 from .._common.errors import non_finite_field
-from .core.base import Params
+from .core import adam, scales
+from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
-from .core.group import Group, filled
-from .core.look_ahead import LookAhead
+from .core.group import Group, by_player, filled
+from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
 from .core.reductions import add_up, read, total
-from .core.scaled import GROWTH, LARGEST_STEP, Scaled
 
+# Steps are shares of a tensor's scale.
 _FIRST_STEP = 1e-3  # under 50 steps away from the largest
 _SMALLEST_STEP = 1e-8  # a shorter step would not move float32 weights
-_GROW_BELOW, _SHRINK_ABOVE = 1.0, 2.0  # GANs at their best rates run at ratios of 1.0 to 1.4
-_MEMORY, _LARGEST_RATIO = 0.8, 4.0  # ratios are cut and smoothed, so that one odd minibatch changes nothing
-_MOST_CHANGE = 0.15  # of a trained layer's largest singular value in one step, from the study of fine-tuning
+_LARGEST_STEP = 0.1  # a saturated critic never objects to a longer step, so growth needs an end
+_TRAINED_STEP = 0.02  # its counterpart for trained weights, from the study of fine-tuning
+_MOST_CHANGE = 0.15  # of a trained layer's largest singular value in one step, from the same study
+_GROWTH = math.exp(0.1)  # by which the step changes at a time
+_GROW_BELOW = 1.0  # GANs at their best rates run at ratios of 1.0 to 1.4
+_SHRINK_ABOVE = 2.0
+_LARGEST_RATIO = 4.0  # ratios are clipped,
+_MEMORY = 0.8  # and smoothed, so that one odd minibatch changes nothing
 _VANISHED = 1e-4  # a field whose square is below this share of Adam's second moment says nothing about the step
 
 
+@dataclass
+class _Progress:
+    step_size: float = _FIRST_STEP
+    ratios: dict[str, float] = field(default_factory=dict)  # by player
+
+
 @spelled_out(AdamOptions)
-class AdaptiveExtraAdam(Scaled, LookAhead):
+class AdaptiveExtraAdam(Optimizer):
     """``ExtraAdam`` with no learning rate to choose, for GANs and other games between networks.
 
     A tensor's rate is ``lr * step_size * scale``. A layer's scale is the root mean square of its first weights, and
@@ -63,6 +77,10 @@ class AdaptiveExtraAdam(Scaled, LookAhead):
         >>> generator_loss, critic_loss = opt.step(game.closure(torch.randn(32, 2)))
     """
 
+    _handles_non_finite = True
+    _STATS = ("step_size",)
+    _progress: _Progress
+
     def __init__(
         self,
         params: Params,
@@ -75,67 +93,107 @@ class AdaptiveExtraAdam(Scaled, LookAhead):
         pretrained: bool | None = None,
         **options: Unpack[AdamOptions],
     ) -> None:
-        super().__init__(params, lr, betas, eps, weight_decay, amsgrad, **options)
-        self._declare(_FIRST_STEP, pretrained)
-        self._run["ratios"] = {}
+        defaults, shared = adam.split_arguments(
+            options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad
+        )
+        if pretrained is not None:
+            defaults["pretrained"] = pretrained
+        super().__init__(params, defaults, **shared)
+        self._progress = _Progress()
+        self._scales = scales.Scales()
 
     @property
     def stats(self) -> dict[str, float]:
         """The counts of every optimizer, the ``step_size`` found, and each player's ``ratio`` and ``pretrained``."""
-        return super().stats | {f"ratio/{name}": ratio for name, ratio in self._run["ratios"].items()}
+        ratios = {f"ratio/{name}": ratio for name, ratio in self._progress.ratios.items()}
+        return super().stats | self._scales.stats(self._all_groups()) | ratios
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        players = self._roster.players(self._groups())
-        self._measure_scales()
-        checks, travellers = [], self._travellers()
-        drifts = self._drifts(travellers)
+        players = by_player(self._groups())
+        self._scales.measure(self._all_groups(), self.state)
+        free = self._scales.free(self._groups())
+        drifts = scales.drift_sums(free)
+        checks = []
         for group in chain.from_iterable(players.values()):
-            self._remember([group])
+            self._snapshot.save([group])
             checks.append(total(lambda g: (g * 0).sum()[None], group.grads()))
-            self._move(group, None, group.finite_grads(self._first_field(group)))
+            adam.step(group, self.state, group.finite_grads(self._first_field(group)), self._rates(group))
         evaluate()
-        ratios = [add_up([self._sums(group) for group in groups]) for groups in players.values()]
-        sums, count = read([*ratios, *checks, *drifts]), len(ratios) + len(checks)
+        norms = [add_up([self._norms(group) for group in groups]) for groups in players.values()]
+        sums = read([*norms, *checks, *drifts])
+        count = len(norms) + len(checks)
         if not all(map(math.isfinite, chain.from_iterable(sums[:count]))):
             raise non_finite_field("at the current or the extrapolated point")
-        self._finish()
+        for group in self._snapshot.align(self._groups()):
+            adam.step(group, self.state, group.grads(), self._rates(group), self._snapshot.start(group))
         self._adapt(players, sums)
-        self._travel(travellers, sums[count:])
+        self._scales.follow(free, self.state, sums[count:])
 
-    def _move(self, group: Group, origin: list[Tensor] | None, grads: list[Tensor] | None = None) -> None:
-        self._adam_step(group, grads or group.grads(), self._rates(group), origin)
+    def _rates(self, group: Group) -> list[float]:
+        return [group.lr * self._progress.step_size * unit for unit in self._units(group)]
 
-    def _trained_step(self, p: Tensor) -> float:
-        """Adam's direction is nearly of rank 1, so a layer changes by the step times the root of its shorter side."""
-        side = min(len(p), p.numel() // len(p)) if p.ndim > 1 and p.numel() else 1
-        return min(super()._trained_step(p), _MOST_CHANGE / side**0.5)
+    def _units(self, group: Group) -> list[float]:
+        """Each tensor's scale, lowered for trained weights so that their step stays within its limit."""
+        units = [self.state[p]["scale"] for p in group.params]
+        for i, trained in enumerate(self._scales.pretrained(group)):
+            if trained:
+                units[i] *= min(_trained_step(group.params[i]) / self._progress.step_size, 1)
+        return units
 
     def _first_field(self, group: Group) -> list[Tensor]:
-        return group.buffers(self._scratch, "field")
+        return group.buffers(self._snapshot.scratch, "field")
 
-    def _sums(self, group: Group) -> Tensor:
+    def _norms(self, group: Group) -> Tensor:
         """The squared norms of g(y) - g(x), of g(x), and of a field of the usual size."""
-        eps, second = group.options["eps"], group.buffers(self.state, "exp_avg_sq")
 
-        def sums(first: Tensor, grad: Tensor, second: Tensor, scale: Tensor) -> Tensor:
-            usual = second.sqrt().add_(max(eps, torch.finfo(second.dtype).tiny))
-            change, weight = grad - first, scale / usual
-            return torch.stack([dot(change * weight, change), dot(first * weight, first), dot(usual, scale)])
+        def sums(at_x: Tensor, at_y: Tensor, second_moment: Tensor, unit: Tensor) -> Tensor:
+            usual = second_moment.sqrt().add_(max(group.options["eps"], torch.finfo(second_moment.dtype).tiny))
+            change = at_y - at_x
+            weight = unit / usual
+            return torch.stack([dot(change * weight, change), dot(at_x * weight, at_x), dot(usual, unit)])
 
-        scales = list(map(filled, group.params, self._scales(group)))
-        return total(sums, self._first_field(group), group.grads(), second, scales)
+        units = list(map(filled, group.params, self._units(group)))
+        return total(sums, self._first_field(group), group.grads(), group.buffers(self.state, "exp_avg_sq"), units)
 
-    def _adapt(self, players: dict[str, list[Group]], sums: list[list[float]]) -> None:
-        ratios, grow, shrink = dict(self._run["ratios"]), False, False
-        for (name, groups), (change, field, usual) in zip(players.items(), sums):
+    def _adapt(self, players: dict[str, list[Group]], norms: list[list[float]]) -> None:
+        ratios = dict(self._progress.ratios)
+        grow = shrink = False
+        for (name, groups), (change, force, usual) in zip(players.items(), norms):
             lr = max(group.lr for group in groups)
-            if lr == 0 or field <= _VANISHED * usual:
+            if lr == 0 or force <= _VANISHED * usual:
                 continue
-            ratio = min(math.sqrt(change / field), _LARGEST_RATIO * max(lr, 1))
-            ratios[name] = ratio = _MEMORY * ratios.get(name, ratio) + (1 - _MEMORY) * ratio
+            latest = min(math.sqrt(change / force), _LARGEST_RATIO * max(lr, 1))
+            ratios[name] = _MEMORY * ratios.get(name, latest) + (1 - _MEMORY) * latest
             # The ratio grows at most in proportion to the step, so ratio / lr bounds what it would be at lr = 1.
-            grow |= ratio < _GROW_BELOW * lr
-            shrink |= ratio > _SHRINK_ABOVE * max(lr, 1)
-        step = self._run["step_size"] * (1 / GROWTH if shrink else GROWTH if grow else 1)
-        self._run.update(step_size=min(max(step, _SMALLEST_STEP), LARGEST_STEP), ratios=ratios)
+            grow = grow or ratios[name] < _GROW_BELOW * lr
+            shrink = shrink or ratios[name] > _SHRINK_ABOVE * max(lr, 1)
+        step = self._progress.step_size
+        if shrink:
+            step *= 1 / _GROWTH
+        elif grow:
+            step *= _GROWTH
+        self._progress = _Progress(min(max(step, _SMALLEST_STEP), _LARGEST_STEP), ratios)
+
+    def _initial_state(self, group: Group) -> InitialState:
+        return adam.initial_state(group) | {"scale": lambda p: 0.0}
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        adam.check_group(options)
+        scales.check_group(options)
+
+    def _save(self) -> Contents:
+        contents = super()._save()
+        contents.run |= self._scales.state_dict()
+        return contents
+
+    def _load(self, contents: Contents) -> None:
+        super()._load(contents)
+        self._scales = scales.Scales()
+        self._scales.load_state_dict(contents.run)
+
+
+def _trained_step(p: Tensor) -> float:
+    """Adam's direction is nearly of rank 1, so a layer changes by the step times the root of its shorter side."""
+    side = min(len(p), p.numel() // len(p)) if p.ndim > 1 and p.numel() else 1
+    return min(_TRAINED_STEP, _MOST_CHANGE / math.sqrt(side))

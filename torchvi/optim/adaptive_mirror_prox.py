@@ -4,28 +4,66 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.errors import ConvergenceWarning, LineSearchError
 from .._common.inputs import choice, number, precise
 from ..operators._autograd.call import Call
-from .core import certificate
-from .core.base import Optimizer, Params
+from .core.certificate import Certificate
+from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group, precise_zeros
 from .core.line_search import Search, Trial
+from .core.optimizer import Optimizer, Params
 from .core.options import Options, spelled_out
 
-_MAX_TRIALS = 64
+_MAX_TRIALS = 64  # enough to cross the whole range of L
 _PATIENT_TRIALS = 40  # after these, L grows at least 16-fold a trial
 _PRECISE_ENTRIES = 2**17  # up to this size a certified average is float64: in float32 it soon stops moving
 _RUNAWAY = 1e3  # a smooth field's L seldom rises this much, and under fresh noise it soon does
 _RANGE = 1e30  # L stays within [1 / _RANGE, _RANGE] times lr, so that steps and weights are finite in float32
+_PROBE = 1e-3  # the move that measures the first slope, as a share of x
+
+
+@dataclass(frozen=True)
+class _Settings:
+    eps: float
+    delta: float | str
+    strong_monotonicity: float | None
+    decrease: float
+    increase: float
+
+    @property
+    def fixed_delta(self) -> float:
+        return 0.0 if isinstance(self.delta, str) else self.delta
+
+    @property
+    def slack(self) -> float:
+        return self.eps / 2 + self.fixed_delta
+
+
+@dataclass
+class _Progress:
+    """The field names are those of the checkpoint."""
+
+    lipschitz: float = 0.0  # L, or 0 until it has been measured
+    backtracks: int = 0
+    restarts: int = 0
+    certificate: Certificate | None = None
+    restarted: bool = False  # the next step begins a new average
+    trusted: float = 0.0  # the last L that a test called for, other than through rounding
+    force: float = 0.0  # the largest |g(x)| so far
+    floor: float = 0.0  # the least L / lr at which x - g / L keeps any of x's digits
+    calm: float = math.inf  # the least L / lr that a test has called for
+    warned: bool = False
+
+    def __post_init__(self) -> None:  # a checkpoint holds the certificate as a dict
+        if isinstance(self.certificate, dict):
+            self.certificate = Certificate(**self.certificate)
 
 
 @spelled_out(Options)
@@ -63,8 +101,10 @@ class AdaptiveMirrorProx(Optimizer):
         True
     """
 
-    _backs_off = True
+    _handles_non_finite = True
     _STATS = ("lipschitz", "backtracks", "restarts")
+    _settings: _Settings
+    _progress: _Progress
     _fingerprints: list[Any] | None = None
 
     def __init__(
@@ -82,24 +122,16 @@ class AdaptiveMirrorProx(Optimizer):
         options["average"] = options.get("average") or True
         super().__init__(params, {"lr": lr}, **options)
         mu = None if strong_monotonicity is None else number("strong_monotonicity", strong_monotonicity, above=0)
-        self._settings.update(
+        self._settings = _Settings(
             eps=number("eps", eps, at_least=0),
             delta=choice("delta", delta, ["auto"]) if isinstance(delta, str) else number("delta", delta, at_least=0),
             strong_monotonicity=mu,
             decrease=number("decrease", decrease, at_least=1),
             increase=number("increase", increase, above=1),
         )
-        first = 0.0 if lipschitz is None else number("lipschitz", lipschitz, above=0)
-        self._run.update(
-            lipschitz=first,
-            backtracks=0,
-            restarts=0,
-            certificate=None,
-            restarted=False,
-            trusted=0.0,
-            force=0.0,
-            floor=0.0,
-        )
+        self._progress = _Progress()
+        if lipschitz is not None:
+            self._progress.lipschitz = number("lipschitz", lipschitz, above=0)
         if mu is not None and any(block.entropic for group in self._all_groups() for block in group.blocks):
             raise ValueError("strong_monotonicity needs Euclidean geometry. Use Simplex(geometry='euclidean').")
 
@@ -111,34 +143,35 @@ class AdaptiveMirrorProx(Optimizer):
         parameters that nothing else moves. The bound is infinite on an unbounded domain, with a moving average, and
         once a domain, the groups or the ratios of their ``lr`` have changed.
         """
-        record, groups = self._run["certificate"], self._groups(unused=True)
-        if self._settings["average"] is not True or record is None or not certificate.fits(record, groups):
+        certificate = self._progress.certificate
+        if certificate is None or not self._average.is_weighted or not certificate.fits(self._groups(unused=True)):
             return math.inf
-        return certificate.bound(record) + self._slack()
+        return certificate.bound() + self._settings.slack
 
     def _step(self, evaluate: Evaluator) -> None:
-        run, settings = self._run, self._settings
-        auto = settings["delta"] == "auto"
-        first = evaluate(keep_noise=auto)
+        settings = self._settings
+        progress = self._progress
+        at_x = evaluate(keep_noise=settings.delta == "auto")
         groups = self._groups(unused=True)
         lr = max((group.lr for group in groups), default=0.0)
         if lr == 0:
             return
-        self._remember(groups)
-        search = Search(groups, [self._start(group) for group in groups], self._scratch)
-        self._look_for_noise(search, evaluate, first)
-        previous = run["lipschitz"] or self._first_guess(search, evaluate, lr)
-        lipschitz = max(previous / settings["decrease"], lr * run["floor"], lr / _RANGE)
+        self._snapshot.save(groups)
+        search = Search(groups, self._snapshot)
+        self._look_for_noise(search, evaluate, at_x, lr)
+        previous = progress.lipschitz or _first_guess(search, evaluate, lr)
+        lipschitz = max(previous / settings.decrease, lr * progress.floor, lr / _RANGE)
         for attempt in range(_MAX_TRIALS):
             search.extrapolate(lipschitz)
-            call = evaluate(keep_noise=auto)
-            trial = search.update(lipschitz, first, call)
-            excess = trial.coupling - lipschitz * trial.divergence - self._slack()
-            rounding = self._is_rounding(search, trial)
-            excused = rounding and lipschitz >= max(previous, run["trusted"])
-            if math.isfinite(excess) and (excess <= max(trial.noise, 0) or excused):
+            at_y = evaluate(keep_noise=settings.delta == "auto")
+            trial = search.update(lipschitz, at_x, at_y)
+            excess = trial.coupling - lipschitz * trial.divergence - settings.slack
+            passed = excess <= max(trial.noise, 0)
+            only_rounding = self._is_rounding(search, trial)
+            excused = only_rounding and lipschitz >= max(previous, progress.trusted)
+            if math.isfinite(excess) and (passed or excused):
                 break
-            factor = settings["increase"] if attempt < _PATIENT_TRIALS else max(settings["increase"], 16)
+            factor = settings.increase if attempt < _PATIENT_TRIALS else max(settings.increase, 16)
             lipschitz = min(lipschitz * factor, lr * _RANGE)
         else:
             raise LineSearchError(
@@ -146,66 +179,16 @@ class AdaptiveMirrorProx(Optimizer):
                 "random or non-finite next to the current point. Pass eps > 0 for a discontinuous field, and use "
                 "UniversalMirrorProx for a random one."
             )
-        run.update(lipschitz=lipschitz, backtracks=run["backtracks"] + attempt, force=max(run["force"], search.force))
-        run["floor"] = search.eps * search.force / max(search.size, 1.0)  # beyond it, x - g / L loses all of x's digits
-        if attempt or "calm" not in run:
-            run["calm"] = min(run.get("calm", math.inf), lipschitz / lr)
-        if attempt and not rounding:
-            run["trusted"] = lipschitz
-        self._record(search, call, lr / lipschitz, max(excess, 0.0))
-        self._restart_if_due(search)
-
-    def _still_fits(self, groups: list[Group]) -> bool:
-        """Whether the certificate's domains are unchanged. Their entries are read only after a sign of change."""
-        record, known = self._run["certificate"], self._fingerprints
-        if record["radius"] == math.inf:
-            return True
-        self._fingerprints = [block.fingerprint() for group in groups for block in group.blocks]
-        return self._fingerprints == known or certificate.fits(record, groups)
-
-    def _delta(self) -> float:
-        return 0.0 if self._settings["delta"] == "auto" else self._settings["delta"]
-
-    def _slack(self) -> float:
-        return self._settings["eps"] / 2 + self._delta()
-
-    def _look_for_noise(self, search: Search, evaluate: Evaluator, first: Call) -> None:
-        """Once L is far above its ``calm``, the least that a test has needed, warn if noise is the cause."""
-        run, lr = self._run, max(group.lr for group in search.groups)
-        if run.get("warned") or run["lipschitz"] < _RUNAWAY * lr * run.get("calm", math.inf):
-            return
-        run["calm"] = run["lipschitz"] / lr
-        modelled = any(map(float, first.errors))
-        if modelled and self._settings["delta"] != "auto":
-            cure = 'Pass delta="auto", or use UniversalMirrorProx.'
-        elif modelled:
-            return
-        else:
-            evaluate()  # at the same point
-            if not search.disagreement() > search.eps**0.5 * search.force:
-                return
-            cure = "Use UniversalMirrorProx, or draw the minibatch outside the closure."
-        run["warned"] = True
-        warnings.warn(
-            f"Noise in the field has driven L up to {run['lipschitz']:.3g}, so AdaptiveMirrorProx's steps are "
-            f"shrinking to nothing. {cure}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-
-    def _first_guess(self, search: Search, evaluate: Evaluator, lr: float) -> float:
-        """A little under the field's slope over a short move, which cannot exceed its Lipschitz constant.
-
-        At the constant itself the test passes with equality, and on g(x) = x or a rotation x would never get closer.
-        """
-        search.read()
-        natural = min(max(search.force / max(search.size, 1.0), 1 / _RANGE), math.sqrt(_RANGE)) * lr
-        if search.force == 0:
-            return lr
-        search.extrapolate(natural / max(1e-3, math.sqrt(search.eps)))
-        evaluate()
-        slope = search.slope()
-        return slope / math.sqrt(2) if 0 < slope < math.inf else natural
+        progress.lipschitz = lipschitz
+        progress.backtracks += attempt
+        progress.force = max(progress.force, search.force)
+        progress.floor = search.eps * search.force / max(search.size, 1.0)
+        if attempt or progress.calm == math.inf:
+            progress.calm = min(progress.calm, lipschitz / lr)
+        if attempt and not only_rounding:
+            progress.trusted = lipschitz
+        certificate = self._record(search, at_y, lr / lipschitz, max(excess, 0.0))
+        self._restart_if_due(groups, certificate)
 
     def _is_rounding(self, search: Search, trial: Trial) -> bool:
         """Whether the move or the field's change is so small that the test compared only rounding errors.
@@ -213,43 +196,98 @@ class AdaptiveMirrorProx(Optimizer):
         Such a test fails at random. It is excused once L has reached ``trusted``, the last value that a real test
         called for, since L would otherwise double without end at a solution.
         """
-        unit, force = 4 * search.eps, max(self._run["force"], search.force)
+        unit = 4 * search.eps
+        force = max(self._progress.force, search.force)
         return trial.motion <= unit * search.size or trial.change <= unit * force
 
-    def _record(self, search: Search, call: Call, weight: float, excess: float) -> None:
-        run = self._run
-        if run["certificate"] is None or run["restarted"]:
-            run.update(certificate=certificate.begin(search.groups, search.x), restarted=False, weights={})
-            entries = sum(group.size for group in search.groups)
-            if run["certificate"]["radius"] < math.inf and entries <= _PRECISE_ENTRIES:
-                for group in search.groups:
-                    group.buffers(self.state, "average", lambda p: precise(p.detach()).clone())
+    def _look_for_noise(self, search: Search, evaluate: Evaluator, at_x: Call, lr: float) -> None:
+        """Once L is far above the least that a test has needed, warn if noise is the cause."""
+        progress = self._progress
+        if progress.warned or progress.lipschitz < _RUNAWAY * lr * progress.calm:
+            return
+        progress.calm = progress.lipschitz / lr
+        if any(map(float, at_x.errors)):  # a noise model is at work
+            if self._settings.delta == "auto":
+                return
+            cure = 'Pass delta="auto", or use UniversalMirrorProx.'
+        else:
+            evaluate()  # at the same point
+            if not search.disagreement() > search.eps**0.5 * search.force:
+                return
+            cure = "Use UniversalMirrorProx, or draw the minibatch outside the closure."
+        progress.warned = True
+        warnings.warn(
+            f"Noise in the field has driven L up to {progress.lipschitz:.3g}, so AdaptiveMirrorProx's steps are "
+            f"shrinking to nothing. {cure}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+    def _record(self, search: Search, at_y: Call, weight: float, excess: float) -> Certificate:
+        """Add the accepted y to the average and to the certificate."""
+        progress = self._progress
+        certificate = progress.certificate
+        if certificate is None or progress.restarted:
+            certificate = self._begin_average(search)
         for group, y in zip(search.groups, search.y):
-            self._accumulate(group, y, weight)
-        if call.operator is None and not call.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
-            excess += self._delta() / 2
-        diameter = run["certificate"]["diameter"]
-        drift = torch.finfo(self.state[search.groups[0].params[0]]["average"].dtype).eps * run["certificate"]["steps"]
-        rounding = (4 * search.eps + drift) * (run["force"] + run["trusted"] * diameter) * (diameter + search.size)
-        run["certificate"] = certificate.extend(
-            run["certificate"],
+            self._average.add(self.state, group, y, weight)
+        if at_y.operator is None and not at_y.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
+            excess += self._settings.fixed_delta / 2
+        average = self.state[search.groups[0].params[0]]["average"]
+        precision = 4 * search.eps + torch.finfo(average.dtype).eps * certificate.steps
+        largest_field = progress.force + progress.trusted * certificate.diameter
+        progress.certificate = certificate.extended(
             search.groups,
             weight,
             excess=excess,
-            noise=sum(map(float, call.errors)),
-            rounding=rounding,
-            fits=self._still_fits(search.groups),
+            noise=sum(map(float, at_y.errors)),
+            rounding=precision * largest_field * (certificate.diameter + search.size),
+            fits=self._still_fits(certificate, search.groups),
         )
+        return progress.certificate
 
-    def _restart_if_due(self, search: Search) -> None:
-        mu, record = self._settings["strong_monotonicity"], self._run["certificate"]
-        if mu is not None and record["weight"] * min(share for *_, share in record["metric"]) >= 1 / mu:
+    def _begin_average(self, search: Search) -> Certificate:
+        certificate = Certificate.begin(search.groups, search.x)
+        self._progress.restarted = False
+        self._average.weights = {}
+        if certificate.radius < math.inf and sum(group.size for group in search.groups) <= _PRECISE_ENTRIES:
             for group in search.groups:
+                group.buffers(self.state, "average", lambda p: precise(p.detach()).clone())
+        return certificate
+
+    def _still_fits(self, certificate: Certificate, groups: list[Group]) -> bool:
+        """Whether the certificate's domains are unchanged. Their entries are read only after a sign of change."""
+        if certificate.radius == math.inf:
+            return True
+        known = self._fingerprints
+        self._fingerprints = [block.fingerprint() for group in groups for block in group.blocks]
+        return self._fingerprints == known or certificate.fits(groups)
+
+    def _restart_if_due(self, groups: list[Group], certificate: Certificate) -> None:
+        mu = self._settings.strong_monotonicity
+        if mu is not None and certificate.weight * min(share for *_, share in certificate.metric) >= 1 / mu:
+            for group in groups:
                 group.copy(group.params, group.buffers(self.state, "average"))
-            self._run.update(restarted=True, restarts=self._run["restarts"] + 1)
+            self._progress.restarted = True
+            self._progress.restarts += 1
 
     def _after_step(self) -> None:
         """The average is of the points y, which ``_record`` has added."""
 
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return {"average": precise_zeros} if group.size <= _PRECISE_ENTRIES else super()._blanks(group, p)
+    def _initial_state(self, group: Group) -> InitialState:
+        return {"average": precise_zeros} if group.size <= _PRECISE_ENTRIES else {}
+
+
+def _first_guess(search: Search, evaluate: Evaluator, lr: float) -> float:
+    """A little under the field's slope over a short move, which cannot exceed its Lipschitz constant.
+
+    At the constant itself the test passes with equality, and on g(x) = x or a rotation x would never get closer.
+    """
+    search.read()
+    if search.force == 0:
+        return lr
+    natural = min(max(search.force / max(search.size, 1.0), 1 / _RANGE), math.sqrt(_RANGE)) * lr
+    search.extrapolate(natural / max(_PROBE, math.sqrt(search.eps)))
+    evaluate()
+    slope = search.slope()
+    return slope / math.sqrt(2) if 0 < slope < math.inf else natural

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from typing_extensions import Unpack
 
-from .core.base import Optimizer, Params
+from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
+from .core.flat import flatten
+from .core.group import Group, precise_zeros
+from .core.optimizer import Optimizer, Params
 from .core.options import Options, spelled_out
+
+
+@dataclass
+class _Progress:
+    moves: int = 0  # k
 
 
 @spelled_out(Options)
@@ -27,20 +37,25 @@ class AnchoredExtragradient(Optimizer):
         {options}
     """
 
-    _PRECISE_STATE = ("anchor",)
+    _progress: _Progress
 
     def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
-        self._run["moves"] = 0
+        self._progress = _Progress()
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        if (space := self._flat()) is None:
+        space = flatten(self._groups(unused=True), self._snapshot)
+        if space is None:
             return
-        x, c = space.read(), 1 / (self._run["moves"] + 1)
+        x = space.read()
+        c = 1 / (self._progress.moves + 1)
         anchor = space.recall(self.state, "anchor", x)
         w = x.lerp(anchor, c)
         y = space.prox(w, space.field(), (1 - c) * space.lr, euclidean=True)
         space.write(space.prox(w, space.field_at(y, evaluate), space.lr, euclidean=True))
         space.store(self.state, anchor=anchor)
-        self._run["moves"] += 1
+        self._progress.moves += 1
+
+    def _initial_state(self, group: Group) -> InitialState:
+        return {"anchor": precise_zeros}

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from torch import Tensor
+from typing import Any
 
-from .core.adam import AdamBase
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .core import adam
+from .core.checkpoint import InitialState
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.optimizer import Params
 from .core.options import AdamOptions, spelled_out
 
 
 @spelled_out(AdamOptions)
-class ExtraAdam(AdamBase, Extrapolating):
+class ExtraAdam(Extrapolating):
     """Extragradient along Adam's direction (Gidel et al., 2019), with ``torch.optim.Adam``'s arguments::
 
         y  = prox(x, lr adam(g(x)))
@@ -28,8 +33,6 @@ class ExtraAdam(AdamBase, Extrapolating):
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
-        capturable: has to be ``False``; accepted so that Adam's arguments carry over.
-        differentiable: the same.
         {options}
 
     Example:
@@ -40,5 +43,26 @@ class ExtraAdam(AdamBase, Extrapolating):
         True
     """
 
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        **options: Unpack[AdamOptions],
+    ) -> None:
+        defaults, shared = adam.split_arguments(
+            options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad
+        )
+        super().__init__(params, defaults, **shared)
+
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        self._adam_step(group, group.grads(), group.lr, origin)
+        adam.step(group, self.state, group.grads(), group.lr, origin)
+
+    def _initial_state(self, group: Group) -> InitialState:
+        return adam.initial_state(group)
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        adam.check_group(options)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .core.base import Params
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.optimizer import Params
 from .core.options import Options, spelled_out
 
 

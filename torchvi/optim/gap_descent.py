@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -11,12 +12,29 @@ from .._common.inputs import number
 from ..operators import Operator
 from ..operators._views.bifunction import Bifunction
 from ..operators._views.members import is_linear
-from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
 from .core.flat import Flat, norm
+from .core.optimizer import Optimizer
 from .core.options import Options, spelled_out
 
-_MAX_TRIALS = 60
+_MAX_TRIALS = 60  # at the default gamma, the step is then below float64's precision
+
+
+@dataclass(frozen=True)
+class _Settings:
+    power: float
+    delta: float
+    beta: float
+    gamma: float
+    shrink: float | None
+
+
+@dataclass
+class _Progress:
+    eps: float
+    gap: float = math.inf
+    backtracks: int = 0
+    step_size: float = 0.0
 
 
 @spelled_out(Options, without="maximize")
@@ -45,8 +63,10 @@ class GapDescent(Optimizer):
         {options}
     """
 
-    _backs_off = True
+    _handles_non_finite = True
     _STATS = ("gap", "eps", "backtracks", "step_size")
+    _settings: _Settings
+    _progress: _Progress
 
     def __init__(
         self,
@@ -70,27 +90,33 @@ class GapDescent(Optimizer):
             raise ValueError("maximize has no meaning for a bifunction. Negate the operator's function instead.")
         super().__init__(op, {"lr": lr}, **options)
         self._op = op
-        self._settings.update(
+        self._settings = _Settings(
             power=number("power", power, at_least=2),
             delta=number("delta", delta, above=0),
             beta=number("beta", beta, above=0, below=1),
             gamma=number("gamma", gamma, above=0, below=1),
             shrink=None if shrink is None else number("shrink", shrink, above=0, below=1),
         )
-        self._run.update(eps=number("eps", eps, above=0), gap=math.inf, backtracks=0, step_size=0.0)
+        self._progress = _Progress(number("eps", eps, above=0))
 
-    def _closure(self, closure: Closure | None) -> Closure | None:
-        return super()._closure(closure or self._op.closure())
+    def _checked_closure(self, closure: Closure | None) -> Closure | None:
+        return super()._checked_closure(closure or self._op.closure())
 
     def _step(self, evaluate: Evaluator) -> None:
-        settings, run = self._settings, self._run
+        settings = self._settings
+        progress = self._progress
+        eps = progress.eps
+        power = settings.power
         evaluate()
-        self._remember(self._groups(unused=True))
-        space, eps, power = Flat(self._moved), run["eps"], settings["power"]
-        bifunction, u = self._bifunction(space, evaluate), space.read()
+        groups = self._groups(unused=True)
+        self._snapshot.save(groups)
+        space = Flat(groups)
+        bifunction = self._bifunction(space, evaluate)
+        u = space.read()
         gap, v = bifunction.regularized_gap(u, space.finite_field(), eps, power)
         d = v - u
-        slope, t = settings["beta"] * eps * 2 ** (2 - power) * norm(d) ** power, min(1.0, float(space.lr.max()))
+        slope = settings.beta * eps * 2 ** (2 - power) * norm(d) ** power
+        t = min(1.0, float(space.lr.max()))
         for _ in range(_MAX_TRIALS):
             if not gap > 0 or t * norm(d) <= space.eps * norm(u * (d != 0)):
                 break
@@ -98,14 +124,16 @@ class GapDescent(Optimizer):
             g = space.field_at(new, evaluate)
             new_gap = bifunction.regularized_gap(new, g, eps, power)[0] if g.isfinite().all() else math.inf
             if new_gap - gap <= -t * slope:
-                u, gap, run["step_size"] = new, new_gap, t
+                u = new
+                gap = new_gap
+                progress.step_size = t
                 break
-            t *= settings["gamma"]
-            run["backtracks"] += 1
+            t *= settings.gamma
+            progress.backtracks += 1
         space.write(u)
-        run["gap"] = gap
-        if settings["shrink"] and gap <= eps ** (1 + settings["delta"]):
-            run["eps"] = max(eps * settings["shrink"], min(eps, space.eps))
+        progress.gap = gap
+        if settings.shrink and gap <= eps ** (1 + settings.delta):
+            progress.eps = max(eps * settings.shrink, min(eps, space.eps))
 
     def _bifunction(self, space: Flat, evaluate: Evaluator) -> Bifunction:
         def anchored(anchor: list[Tensor]) -> tuple[float, Tensor]:

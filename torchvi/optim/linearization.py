@@ -10,8 +10,9 @@ from ..domains.cuts import cut
 from ..operators import Operator
 from ..operators._views.tangents import Tangents
 from ..operators.constraints import Functions
-from .core.base import Optimizer
 from .core.evaluator import Closure, Evaluator
+from .core.flat import flatten
+from .core.optimizer import Optimizer
 from .core.options import Options, spelled_out
 
 
@@ -36,7 +37,7 @@ class Linearization(Optimizer):
         {options}
     """
 
-    _backs_off = True
+    _handles_non_finite = True
 
     def __init__(
         self,
@@ -46,18 +47,21 @@ class Linearization(Optimizer):
         equalities: Functions | None = None,
         **options: Unpack[Options],
     ) -> None:
-        self._tangents = None if inequalities is None and equalities is None else Tangents(op, inequalities, equalities)
+        constrained = inequalities is not None or equalities is not None
+        self._tangents = Tangents(op, inequalities, equalities) if constrained else None
         self._op = op if isinstance(op, Operator) else None
         super().__init__(op, {"lr": lr}, **options)
 
-    def _closure(self, closure: Closure | None) -> Closure | None:
-        return super()._closure(closure or (self._op and self._op.closure()))
+    def _checked_closure(self, closure: Closure | None) -> Closure | None:
+        return super()._checked_closure(closure or (self._op and self._op.closure()))
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        if (space := self._flat()) is None:
+        space = flatten(self._groups(unused=True), self._snapshot)
+        if space is None:
             return
-        x, lr = space.read(), space.lr
+        x = space.read()
+        lr = space.lr
         planes = self._tangents and self._tangents.planes(space)
 
         def prox(g: Tensor) -> Tensor:
@@ -66,7 +70,8 @@ class Linearization(Optimizer):
 
             if not g.isfinite().all():
                 raise non_finite_field("at the current or the extrapolated point")
-            if (found := cut(respond, lr, *planes) if planes else respond(0.0)) is None:
+            found = cut(respond, lr, *planes) if planes else respond(0.0)
+            if found is None:
                 raise ValueError(
                     "The constraints' tangent planes leave no point of the domain, so convex constraints are "
                     "infeasible. Check their signs (met when <= 0 or = 0), or start nearer to a feasible point."

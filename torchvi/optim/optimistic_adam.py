@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
+from typing_extensions import Unpack
 
-from .core.adam import AdamBase
+from .core import adam
+from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
 
 
 @spelled_out(AdamOptions)
-class OptimisticAdam(AdamBase):
+class OptimisticAdam(Optimizer):
     """Optimistic Adam (Daskalakis et al., 2018), with ``torch.optim.Adam``'s arguments and one evaluation a step::
 
         u  = adam(g(x))
@@ -33,8 +33,6 @@ class OptimisticAdam(AdamBase):
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
-        capturable: has to be ``False``; accepted so that Adam's arguments carry over.
-        differentiable: the same.
         {options}
 
     Example:
@@ -45,12 +43,31 @@ class OptimisticAdam(AdamBase):
     """
 
     _reevaluates = False
-    _entrywise = True
+    _elementwise = True
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        **options: Unpack[AdamOptions],
+    ) -> None:
+        defaults, shared = adam.split_arguments(
+            options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad
+        )
+        super().__init__(params, defaults, **shared)
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        for piece in chain.from_iterable(group.pieces() for group in self._groups()):
-            self._optimistic_step(piece, piece.lr)
+        for group in self._groups():
+            for piece in group.pieces():
+                adam.optimistic_step(piece, self.state, piece.lr)
 
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | {"direction": torch.zeros_like}
+    def _initial_state(self, group: Group) -> InitialState:
+        return adam.initial_state(group) | {"direction": torch.zeros_like}
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        adam.check_group(options)

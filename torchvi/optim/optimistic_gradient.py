@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 from typing_extensions import Unpack
 
-from .core.base import Optimizer, Params
+from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.optimizer import Optimizer, Params
 from .core.options import Options, spelled_out
 
 
@@ -31,7 +30,7 @@ class OptimisticGradient(Optimizer):
     """
 
     _reevaluates = False
-    _entrywise = True
+    _elementwise = True
 
     def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)
@@ -41,12 +40,13 @@ class OptimisticGradient(Optimizer):
         for group in self._groups():
             grads = group.grads()
             previous = group.buffers(self.state, "previous_grad", _copy_of_grad)
+            # The buffer holds 2 g(x) - g(x-) for a moment, which saves a copy of the parameters.
             torch._foreach_lerp_(group.local(previous), group.local(grads), 2.0)
             group.descend(previous, group.lr)
             group.copy(previous, grads)
 
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | {"previous_grad": torch.zeros_like}
+    def _initial_state(self, group: Group) -> InitialState:
+        return {"previous_grad": torch.zeros_like}
 
 
 def _copy_of_grad(p: Any) -> torch.Tensor:

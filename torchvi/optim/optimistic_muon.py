@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,22 +13,31 @@ from typing_extensions import Unpack
 from .._common.errors import non_finite_field
 from .._stacks import assign, whole
 from ..domains.block import Block
-from .core.base import Params
+from .core import adam, scales
+from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group
+from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
 from .core.orthogonal import orthogonalised
 from .core.pretrained import is_matrix
 from .core.reductions import read, total
-from .core.scaled import GROWTH, LARGEST_STEP, Scaled
 
 _FIRST_STEP = 0.005  # a short warm-up, while the moments are still rough
 _SIZE = 0.4  # the root mean square of a matrix's direction, which is about that of Adam's at a first beta of 0.5
 _MOST_ROWS = 8192  # a taller matrix is a table of embeddings, of which a batch sees few rows
+_LARGEST_STEP = 0.1
+_TRAINED_STEP = 0.02
+_GROWTH = math.exp(0.1)
+
+
+@dataclass
+class _Progress:
+    step_size: float = _FIRST_STEP
 
 
 @spelled_out(AdamOptions)
-class OptimisticMuon(Scaled):
+class OptimisticMuon(Optimizer):
     """The optimizer for GANs and other games between networks: one evaluation a step, and no learning rate::
 
         m  = the moving average of g(x)
@@ -65,6 +74,9 @@ class OptimisticMuon(Scaled):
     """
 
     _reevaluates = False
+    _handles_non_finite = True
+    _STATS = ("step_size",)
+    _progress: _Progress
 
     def __init__(
         self,
@@ -77,45 +89,73 @@ class OptimisticMuon(Scaled):
         pretrained: bool | None = None,
         **options: Unpack[AdamOptions],
     ) -> None:
-        super().__init__(params, lr, betas, eps, weight_decay, **options)
-        self._declare(_FIRST_STEP, pretrained)
+        defaults, shared = adam.split_arguments(options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay)
+        if pretrained is not None:
+            defaults["pretrained"] = pretrained
+        super().__init__(params, defaults, **shared)
+        self._progress = _Progress()
+        self._scales = scales.Scales()
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """The counts of every optimizer, the ``step_size``, and the share of each player taken as ``pretrained``."""
+        return super().stats | self._scales.stats(self._all_groups())
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        self._measure_scales()
-        groups, travellers = self._groups(), self._travellers()
+        self._scales.measure(self._all_groups(), self.state)
+        groups = self._groups()
+        free = self._scales.free(groups)
         checks = [total(lambda g: g.sum()[None], group.grads()) for group in groups]
-        sums = read([*checks, *self._drifts(travellers)])
+        sums = read([*checks, *scales.drift_sums(free)])
         if not all(math.isfinite(check) for (check,) in sums[: len(checks)]):
             raise non_finite_field()
-        self._travel(travellers, sums[len(checks) :])
+        self._scales.follow(free, self.state, sums[len(checks) :])
         for group in groups:
-            flags = [
-                _is_layer(p, block) and not self._roster.is_bare(p) for p, block in zip(group.params, group.blocks)
-            ]
-            if not all(flags):
-                others = group.where([not flag for flag in flags])
-                self._optimistic_step(others, self._rates(others))
-            if any(flags):
-                self._orthogonal_step(group.where(flags))
+            members = zip(group.params, group.blocks, group.roles)
+            layers = [_is_layer(p, block) and not role.standalone for p, block, role in members]
+            if not all(layers):
+                others = group.where([not layer for layer in layers])
+                adam.optimistic_step(others, self.state, self._rates(others))
+            if any(layers):
+                self._orthogonal_step(group.where(layers))
         if groups:
-            self._run["step_size"] = min(self._run["step_size"] * GROWTH, LARGEST_STEP)
+            self._progress.step_size = min(self._progress.step_size * _GROWTH, _LARGEST_STEP)
+
+    def _rates(self, group: Group) -> list[float]:
+        step = self._progress.step_size
+        shares = [min(_TRAINED_STEP / step, 1) if trained else 1 for trained in self._scales.pretrained(group)]
+        return [group.lr * step * (self.state[p]["scale"] * share) for p, share in zip(group.params, shares)]
 
     def _orthogonal_step(self, group: Group) -> None:
         rates, beta = self._rates(group), group.options["betas"][0]
         means, directions = (group.buffers(self.state, name) for name in ("exp_avg", "direction"))
         torch._foreach_mul_(group.local(means), beta)
-        grads = group.local(self._penalized(group, group.grads()))
+        grads = group.local(adam.with_penalty(group, group.grads()))
         torch._foreach_add_(group.local(means), grads, alpha=group.sign * (1 - beta))
-        self._shrink(group, rates)
+        adam.decay_weights(group, rates)
         for i, u in orthogonalised([whole(mean).flatten(1) for mean in means], group.options["eps"]):
             (x, previous), size = group.local([group.params[i], directions[i]]), _SIZE * math.sqrt(max(u.shape))
             change = previous.clone()
             assign(directions[i], u.reshape(group.params[i].shape))
             x.add_(change.sub_(previous.mul_(size), alpha=2), alpha=rates[i])
 
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | {"direction": torch.zeros_like}
+    def _initial_state(self, group: Group) -> InitialState:
+        return adam.initial_state(group) | {"direction": torch.zeros_like, "scale": lambda p: 0.0}
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        adam.check_group(options)
+        scales.check_group(options)
+
+    def _save(self) -> Contents:
+        contents = super()._save()
+        contents.run |= self._scales.state_dict()
+        return contents
+
+    def _load(self, contents: Contents) -> None:
+        super()._load(contents)
+        self._scales = scales.Scales()
+        self._scales.load_state_dict(contents.run)
 
 
 def _is_layer(p: Tensor, block: Block) -> bool:

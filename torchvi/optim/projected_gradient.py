@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing_extensions import Unpack
 
-from .core.base import Optimizer, Params
 from .core.evaluator import Evaluator
+from .core.optimizer import Optimizer, Params
 from .core.options import Options, spelled_out
 
 
@@ -26,7 +26,7 @@ class ProjectedGradient(Optimizer):
     """
 
     _reevaluates = False
-    _entrywise = True
+    _elementwise = True
 
     def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)

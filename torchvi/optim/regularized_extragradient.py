@@ -2,19 +2,42 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.inputs import choice, number
-from ..operators import Operator, Penalized
-from ..operators._autograd.registry import role_of
-from .core.base import Params
+from ..operators import Penalized
+from ..operators._autograd.roles import find_roles
+from .core.checkpoint import Contents
 from .core.evaluator import Evaluator
 from .core.extrapolating import Extrapolating
 from .core.group import Group
+from .core.optimizer import Params
 from .core.options import Options, spelled_out
+
+_PLAIN_SCHEDULE = {"alpha": 1.0, "alpha_decay": 0.55, "lr_decay": 0.05, "penalty_growth": 0.0}
+_PENALIZED_SCHEDULE = {"alpha": 0.1, "alpha_decay": 0.15, "lr_decay": 0.3, "penalty_growth": 0.3}
+
+
+@dataclass(frozen=True)
+class _Settings:
+    stabilizer: str
+    weights: list[float]  # of the penalties, at the start
+    alpha: float
+    alpha_decay: float
+    lr_decay: float
+    penalty_growth: float
+
+
+@dataclass
+class _Progress:
+    """a_k, b_k and A_k for the coming step."""
+
+    alpha: float
+    step_size: float
+    penalty: float
 
 
 @spelled_out(Options)
@@ -48,6 +71,8 @@ class RegularizedExtragradient(Extrapolating):
     """
 
     _STATS = ("alpha", "step_size", "penalty")
+    _settings: _Settings
+    _progress: _Progress
 
     def __init__(
         self,
@@ -62,57 +87,56 @@ class RegularizedExtragradient(Extrapolating):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(params, {"lr": lr}, **options)
-        roles = [role_of(p) for group in self.param_groups for p in group["params"]]
-        operators = {op for role in roles if role and isinstance(op := role.operator(), Operator)}
+        operators = {op for group in self.param_groups for _, _, op in find_roles(group["params"])}
         if choice("stabilizer", stabilizer, ("tikhonov", "coupled")) == "coupled" and not operators:
             raise _no_bifunction()
         self._penalties = [module for op in operators for module in op.modules() if isinstance(module, Penalized)]
-        defaults = (0.1, 0.15, 0.3, 0.3) if self._penalties else (1.0, 0.55, 0.05, 0.0)
         given = {"alpha": alpha, "alpha_decay": alpha_decay, "lr_decay": lr_decay, "penalty_growth": penalty_growth}
-        schedule = {
-            name: default if value is None else value for (name, value), default in zip(given.items(), defaults)
-        }
-        self._settings |= _checked(schedule, bool(self._penalties)) | {"stabilizer": stabilizer}
-        self._settings["weights"] = [penalty.weight for penalty in self._penalties]
+        defaults = _PENALIZED_SCHEDULE if self._penalties else _PLAIN_SCHEDULE
+        schedule = defaults | {name: value for name, value in given.items() if value is not None}
+        weights = [penalty.weight for penalty in self._penalties]
+        self._settings = _Settings(stabilizer, weights, **_checked(schedule, bool(self._penalties)))
         self._schedule()
 
     def _schedule(self) -> None:
         """Set the values for the coming step."""
-        settings, k = self._settings, self._run["steps"] + 1
-        for penalty, weight in zip(self._penalties, settings["weights"]):
-            penalty.weight = weight * k ** settings["penalty_growth"]
-        self._run.update(
-            alpha=settings["alpha"] * k ** -settings["alpha_decay"],
-            step_size=float(self.param_groups[0]["lr"]) * k ** -settings["lr_decay"],
+        settings = self._settings
+        k = self._counts.steps + 1
+        for penalty, weight in zip(self._penalties, settings.weights):
+            penalty.weight = weight * k**settings.penalty_growth
+        self._progress = _Progress(
+            alpha=settings.alpha * k**-settings.alpha_decay,
+            step_size=float(self.param_groups[0]["lr"]) * k**-settings.lr_decay,
             penalty=self._penalties[0].weight if self._penalties else 0.0,
         )
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        grads, alpha = group.grads(), group.sign * self._run["alpha"]
-        if self._settings["stabilizer"] == "tikhonov":
+        grads = group.grads()
+        alpha = group.sign * self._progress.alpha
+        if self._settings.stabilizer == "tikhonov":
             grads = group.plus(grads, group.params, alpha)
         elif origin is not None:
             grads = group.plus(grads, group.plus(origin, group.params, -1), -2 * alpha)
-        group.descend(grads, group.lr * (self._run["steps"] + 1) ** -self._settings["lr_decay"], origin)
+        group.descend(grads, group.lr * (self._counts.steps + 1) ** -self._settings.lr_decay, origin)
 
     def _after_step(self) -> None:
         super()._after_step()
         self._schedule()
 
-    def _resume(self, pending: dict[str, Any] | None) -> None:
-        super()._resume(pending)
+    def _load(self, contents: Contents) -> None:
+        super()._load(contents)
         self._schedule()
+
+    def _anchor(self, evaluate: Evaluator) -> list[Tensor] | None:
+        if self._settings.stabilizer != "coupled":
+            return None
+        starts = self._snapshot.starts()
+        return [starts.get(variable, variable.detach()) for variable in evaluate.call.operator.variables()]
 
     def _look_ahead(self, evaluate: Evaluator) -> None:
         super()._look_ahead(evaluate)
-        if self._settings["stabilizer"] == "coupled" and evaluate.call.operator is None:
+        if self._settings.stabilizer == "coupled" and evaluate.call.operator is None:
             raise _no_bifunction()
-
-    def _anchor(self, evaluate: Evaluator) -> list[Tensor] | None:
-        if self._settings["stabilizer"] != "coupled":
-            return None
-        start = {p: x for group in self._moved for p, x in zip(group.params, self._start(group))}
-        return [start.get(variable, variable.detach()) for variable in evaluate.call.operator.variables()]
 
 
 def _checked(schedule: dict[str, float], penalized: bool) -> dict[str, float]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +15,10 @@ from .._common.errors import non_finite_field
 from .._common.inputs import wide
 from .._stacks import assign, whole
 from ..domains.block import Block
-from .core.base import Optimizer, Params
+from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
-from .core.group import Group
+from .core.group import Group, by_player
+from .core.optimizer import Optimizer, Params
 from .core.options import Options, spelled_out
 from .core.reductions import add_up, geometric_total, read
 
@@ -28,13 +29,44 @@ _RETREAT = 4.0  # S then grows at least this much, which halves the step
 _LEAST_SHARE = 1e-6  # of the first field's square, which S keeps even if the domain blocks the first move
 _WEIGHT_POWER = 0.25  # later points count a little more; a higher power would waste the early samples
 _MOST_PAST = 4.0  # times the step count: the most that all earlier points together may outweigh a new one
-_WINDOW, _FASTEST = 20.0, 0.1  # the recent residual spans a twentieth of the run, and at least 10 steps
-_UNDONE, _BRAKE = 0.1, 1.2  # if x+ keeps landing back on x, the step is just too long, and S grows by this factor
+_WINDOW = 20.0  # the recent residual spans a twentieth of the run,
+_FASTEST = 0.1  # and at least 10 steps
+_UNDONE = 0.1  # if x+ keeps landing this much nearer to x than y does, the step is just too long,
+_BRAKE = 1.2  # and S grows by this factor
 _MAX_STEP = 1e30  # finite in float32
 
-Player = dict[str, float]
-"""A player's ``distance`` d, its sum of ``squares`` S, its ``age`` in steps, and two moving averages of the squared
-residual: ``recent`` at y, and ``outward`` at x."""
+
+@dataclass(frozen=True)
+class _Player:
+    distance: float  # d
+    squares: float  # S
+    recent: float  # a moving average of the squared residual at y
+    outward: float  # and at x
+    age: int = 0  # in steps
+
+    @property
+    def step_size(self) -> float:
+        step = _GAIN * self.distance / math.sqrt(self.squares or 1e-300)
+        return min(max(step, 1 / _MAX_STEP), _MAX_STEP)
+
+
+class _Moves(NamedTuple):
+    """One player's step. The last three are squares, divided by s^2."""
+
+    distance: float  # from the start to x
+    out: float  # from x to y
+    back: float  # from y to x+
+    net: float  # from x to x+
+
+
+@dataclass
+class _Progress:
+    step_size: float = 0.0
+    backtracks: int = 0
+    players: dict[str, _Player] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:  # a checkpoint holds the players as dicts
+        self.players = {name: _Player(**p) if isinstance(p, dict) else p for name, p in self.players.items()}
 
 
 @spelled_out(Options)
@@ -68,94 +100,107 @@ class UniversalMirrorProx(Optimizer):
         True
     """
 
-    _backs_off = True
+    _handles_non_finite = True
     _STATS = ("step_size", "backtracks")
+    _progress: _Progress
 
     def __init__(self, params: Params, lr: float = 1.0, **options: Unpack[Options]) -> None:
         options["average"] = options.get("average") or True
         super().__init__(params, {"lr": lr}, **options)
-        self._run.update(step_size=0.0, backtracks=0, players={})
+        self._progress = _Progress()
 
     def _step(self, evaluate: Evaluator) -> None:
         evaluate()
-        members = self._roster.players([group for group in self._groups(unused=True) if group.lr])
-        groups = list(chain.from_iterable(members.values()))
-        self._remember(groups)
+        members = by_player([group for group in self._groups(unused=True) if group.lr])
+        self._snapshot.save(list(chain.from_iterable(members.values())))
         forces = [add_up([geometric_total(g, [g.grads()], _force) for g in own]) for own in members.values()]
         players = self._players(members, forces)
         if not players:
             return
-        steps = {name: _step_size(players[name]) for name in members}
-        moves = [(group, group.lr * steps[name]) for name, own in members.items() for group in own]
-        for group, step in moves:
+        steps = [(group, group.lr * players[name].step_size) for name, own in members.items() for group in own]
+        for group, step in steps:
             group.descend(group.finite_grads(self._trial(group)), step)
             group.copy(self._trial(group), group.params)
         evaluate()
-        for group, step in moves:
-            group.descend(group.grads(), step, self._start(group))
-        sums = read(
-            [torch.cat([force, add_up(list(map(self._sums, own)))]) for force, own in zip(forces, members.values())]
-        )
+        for group, step in steps:
+            group.descend(group.grads(), step, self._snapshot.start(group))
+        lengths = [add_up([self._lengths(group) for group in own]) for own in members.values()]
+        sums = read([torch.cat(pair) for pair in zip(forces, lengths)])
         _check_field([force for force, *_ in sums])
-        self._learn(members, players, {name: (steps[name], *own[1:]) for name, own in zip(members, sums)})
+        moves = {}
+        for name, (_, distance, *squares) in zip(members, sums):
+            moves[name] = _Moves(math.sqrt(distance), *(square / players[name].step_size ** 2 for square in squares))
+        if not self._take_back_if_wild(players, moves):
+            self._learn(members, players, moves)
 
     def _trial(self, group: Group) -> list[Tensor]:
-        return group.buffers(self._scratch, "trial")
+        return group.buffers(self._snapshot.scratch, "trial")
 
     def _origin(self, group: Group) -> list[Tensor]:
-        return group.buffers(self.state, "origin", lambda p: self._scratch[p]["start"].clone())
+        return group.buffers(self.state, "origin", lambda p: self._snapshot.scratch[p]["start"].clone())
 
-    def _sums(self, group: Group) -> Tensor:
+    def _lengths(self, group: Group) -> Tensor:
         """|x - x0|^2, and then |y - x|^2, |x+ - y|^2 and |x+ - x|^2 as if ``lr`` were 1."""
-        lists = [self._origin(group), self._start(group), self._trial(group), group.params]
-        sums = geometric_total(group, lists, _moves)
+        lists = [self._origin(group), self._snapshot.start(group), self._trial(group), group.params]
+        sums = geometric_total(group, lists, _squared_moves)
         return torch.cat([sums[:1], sums[1:] / group.lr**2])
 
-    def _players(self, members: dict[str, list[Group]], forces: list[Tensor]) -> dict[str, Player]:
+    def _players(self, members: dict[str, list[Group]], forces: list[Tensor]) -> dict[str, _Player]:
         """The players' records. A new one costs a synchronisation, and there is none until some field is not zero."""
-        players = dict(self._run["players"])
+        if not members:
+            return {}
+        players = dict(self._progress.players)
         if players.keys() >= members.keys():
-            return players if members else {}
+            return players
         squares = [square for (square,) in read(forces)]
         _check_field(squares)
-        largest = max(squares + [player["squares"] for player in players.values()])
+        largest = max(squares + [player.squares for player in players.values()])
         for (name, groups), square in zip(members.items(), squares):
             if name not in players and largest > 0:
-                sizes = dict.fromkeys(("squares", "recent", "outward"), square or largest)
-                players[name] = sizes | {"distance": _first_distance(groups), "age": 0}
+                size = square or largest
+                players[name] = _Player(_first_distance(groups), squares=size, recent=size, outward=size)
         return players
 
-    def _learn(self, members: dict[str, list[Group]], players: dict[str, Player], sums: dict[str, Any]) -> None:
-        """Update the step sizes and the average from a step's ``sums``, or take the step back."""
-        run, new, wild = self._run, {}, {}
-        for name, (step, distance, *moves) in sums.items():
-            player, (out, back, net) = players[name], (move / step**2 for move in moves)
-            if out + back <= _SURPRISE * player["squares"]:
-                new[name] = _updated(player, math.sqrt(distance), out, back, net)
-            else:
-                wild[name] = player | {"squares": max(_RETREAT * player["squares"], out if out < math.inf else 0)}
+    def _take_back_if_wild(self, players: dict[str, _Player], moves: dict[str, _Moves]) -> bool:
+        """Undo a step that met NaN or went much too far, and shorten the next."""
+        wild = {}
+        for name, move in moves.items():
+            player = players[name]
+            if not move.out + move.back <= _SURPRISE * player.squares:
+                out = move.out if math.isfinite(move.out) else 0.0
+                wild[name] = replace(player, squares=max(_RETREAT * player.squares, out))
         if wild:
-            self._return_to_start()
-            run.update(players=players | wild, backtracks=run["backtracks"] + 1)
-            return
+            self._snapshot.restore()
+            self._progress.players = players | wild
+            self._progress.backtracks += 1
+        return bool(wild)
+
+    def _learn(self, members: dict[str, list[Group]], players: dict[str, _Player], moves: dict[str, _Moves]) -> None:
+        """Update the step sizes and the average after a step."""
+        new = {name: _updated(players[name], move) for name, move in moves.items()}
+        count = self._counts.steps + 1
         for group in self._groups(unused=True):
             if group.lr:
-                self._accumulate(group, self._trial(group), (run["steps"] + 1) ** _WEIGHT_POWER)
+                self._average.add(self.state, group, self._trial(group), count**_WEIGHT_POWER)
         for name, groups in members.items():
             for group in groups:
-                self._recentre(group, 1 - _step_size(new[name]) / _step_size(players[name]))
-        before, after = (sum(records[name]["recent"] for name in members) for records in (players, new))
+                self._recentre(group, 1 - new[name].step_size / players[name].step_size)
+        before = sum(players[name].recent for name in members)
+        after = sum(new[name].recent for name in members)
         fading = after / before if before > 0 else 1.0  # each point's weight is thus divided by the recent residual
-        most = _MOST_PAST * (run["steps"] + 1) ** (1 + _WEIGHT_POWER)  # or a solution that has moved would stay in it
-        weights = {index: min(weight * fading, most) for index, weight in run["weights"].items()}
-        run.update(players=players | new, weights=weights, step_size=min(step for step, *_ in sums.values()))
+        most = _MOST_PAST * count ** (1 + _WEIGHT_POWER)  # or a solution that has moved would stay in the average
+        self._average.weights = {index: min(weight * fading, most) for index, weight in self._average.weights.items()}
+        self._progress.players = players | new
+        self._progress.step_size = min(players[name].step_size for name in members)
 
     def _recentre(self, group: Group, share: float) -> None:
         """In entropy geometry, move towards the start by the share by which the step shrank, as dual averaging does.
 
         Otherwise the long early steps leave entries so near 0 that the short later ones cannot bring them back.
         """
-        for p, origin, block in zip(group.params, self._origin(group), group.blocks) if share > 0 else ():
+        if not share > 0:
+            return
+        for p, origin, block in zip(group.params, self._origin(group), group.blocks):
             if block.entropic:
                 x, start = (whole(point).to(wide(p.dtype)) for point in (p, origin))
                 assign(p, block.towards(x, start, share))
@@ -163,25 +208,21 @@ class UniversalMirrorProx(Optimizer):
     def _after_step(self) -> None:
         """The average is of the points y, which ``_learn`` has added."""
 
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | {"origin": torch.zeros_like}
+    def _initial_state(self, group: Group) -> InitialState:
+        return {"origin": torch.zeros_like}
 
 
-def _updated(player: Player, distance: float, out: float, back: float, net: float) -> Player:
-    """The record after a step whose moves x to y, y to x+ and x to x+ have these squares, divided by s^2."""
-    distance, age = max(player["distance"], distance), player["age"] + 1
+def _updated(player: _Player, move: _Moves) -> _Player:
+    distance = max(player.distance, move.distance)
+    age = player.age + 1
     rate = min(_FASTEST, _WINDOW / age)
-    recent, outward = ((1 - rate) * player[key] + rate * value for key, value in (("recent", net), ("outward", out)))
+    recent = (1 - rate) * player.recent + rate * move.net
+    outward = (1 - rate) * player.outward + rate * move.out
     # The first field may point out of the domain, and then says little: the first move replaces it.
-    kept = (player["distance"] / distance) ** 2 if player["age"] else _LEAST_SHARE
-    if recent < _UNDONE * outward and net < _UNDONE * out:
+    kept = (player.distance / distance) ** 2 if player.age else _LEAST_SHARE
+    if recent < _UNDONE * outward and move.net < _UNDONE * move.out:
         kept *= _BRAKE
-    squares = kept * player["squares"] + out + back
-    return {"distance": distance, "squares": squares, "recent": recent, "outward": outward, "age": age}
-
-
-def _step_size(player: Player) -> float:
-    return min(max(_GAIN * player["distance"] / math.sqrt(player["squares"] or 1e-300), 1 / _MAX_STEP), _MAX_STEP)
+    return _Player(distance, kept * player.squares + move.out + move.back, recent, outward, age)
 
 
 def _first_distance(groups: list[Group]) -> float:
@@ -201,5 +242,5 @@ def _force(block: Block, g: Tensor) -> Tensor:
     return block.dual_square(g)[None]
 
 
-def _moves(block: Block, origin: Tensor, x: Tensor, y: Tensor, new: Tensor) -> Tensor:
+def _squared_moves(block: Block, origin: Tensor, x: Tensor, y: Tensor, new: Tensor) -> Tensor:
     return 2 * torch.stack([block.divergences(a, b).sum() for a, b in ((x, origin), (y, x), (new, y), (new, x))])

@@ -61,3 +61,13 @@ _current: ContextVar[Call | None] = ContextVar("torchvi_call", default=None)
 def current_call() -> Call:
     """The evaluation under way, or a plain one."""
     return _current.get() or Call()
+
+
+def mark_unscaled(grad: Tensor) -> None:
+    """Record that an operator, which knew of no gradient scaler, has left this gradient with no scale."""
+    vars(grad)["_torchvi_unscaled"] = True
+
+
+def is_unscaled(grad: Tensor | None) -> bool:
+    """Whether ``mark_unscaled`` has seen ``grad``. One from the user's own ``backward`` may carry a scale."""
+    return hasattr(grad, "_torchvi_unscaled")

@@ -19,7 +19,7 @@ from ..._common.replay import Moment, journal
 from ..._stacks import backward, has_static_graph, is_distributed, is_sharded, scale_of
 from .call import current_call
 from .processes import average_beside_wrappers, networks_of, variables_of
-from .registry import Slot
+from .roles import Slot
 
 
 class Loss(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ... import _stacks as stacks
 from .call import current_call
-from .registry import Slot
+from .roles import Slot
 
 
 def networks_of(slots: Sequence[Slot]) -> list[nn.Module]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import nn
 
-from .._autograd.registry import Slot
+from .._autograd.roles import Slot
 from ..base import Operator
 
 

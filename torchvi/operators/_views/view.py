@@ -14,7 +14,7 @@ from ..._common.replay import buffers_kept
 from ...domains.block import Block
 from ...domains.product import Product
 from .._autograd.call import Call
-from .._autograd.registry import Slot
+from .._autograd.roles import Slot
 from ..base import Operator, require_operator, visiting
 from ..constraints import Constrained, Lagrangian
 from ..fields import Field

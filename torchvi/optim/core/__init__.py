@@ -1,1 +1,1 @@
-"""The bookkeeping that all methods share: closures, snapshots, domains and checkpoints."""
+"""What all methods share. optimizer.py has the base class and the step, and the other files what it owns."""

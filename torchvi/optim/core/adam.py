@@ -1,9 +1,11 @@
-"""What the Adam variants share. torch's own kernels update the moments."""
+"""Adam's arguments, moments and steps, as functions that the four Adam-like methods share.
+
+The state has ``torch.optim.Adam``'s names, and torch's own kernels update it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import Any
 
@@ -12,180 +14,134 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.optim.adam import adam
 from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
-from typing_extensions import Unpack
 
 from ..._common.inputs import number, wide
 from ..._stacks import assign, whole
-from .base import Optimizer, Params
-from .group import Group
-from .options import Options
+from .checkpoint import InitialState
+from .group import Group, State
 
 Rates = float | list[float]
 """One learning rate for a group, or one for each of its parameters."""
 
 
-class AdamBase(Optimizer):
-    """Takes ``torch.optim.Adam``'s arguments, and keeps its state under the same names."""
+def split_arguments(options: Mapping[str, Any], **defaults: Any) -> tuple[dict[str, Any], Any]:
+    """A group's ``defaults``, completed with Adam's keywords in ``options``, and the options that are left."""
+    shared = dict(options)
+    if any([shared.pop("capturable", False), shared.pop("differentiable", False)]):
+        raise ValueError("capturable and differentiable steps are not supported. Leave both False.")
+    keywords = {"amsgrad": False, "decoupled_weight_decay": False, "foreach": None, "fused": None}
+    for name, default in keywords.items():
+        defaults.setdefault(name, shared.pop(name, default))
+    return defaults, shared
 
-    def __init__(
-        self,
-        params: Params,
-        lr: float = 1e-3,
-        betas: tuple[float, float] = (0.9, 0.999),
-        eps: float = 1e-8,
-        weight_decay: float = 0.0,
-        amsgrad: bool = False,
-        *,
-        decoupled_weight_decay: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        capturable: bool = False,
-        differentiable: bool = False,
-        **options: Unpack[Options],
-    ) -> None:
-        if capturable or differentiable:
-            raise ValueError("capturable and differentiable steps are not supported. Leave both False.")
-        defaults = {
-            "lr": lr,
-            "betas": betas,
-            "eps": eps,
-            "weight_decay": weight_decay,
-            "amsgrad": amsgrad,
-            "decoupled_weight_decay": decoupled_weight_decay,
-            "foreach": foreach,
-            "fused": fused,
-        }
-        super().__init__(params, defaults, **options)
 
-    def _check_group(self, options: dict[str, Any]) -> None:
-        if not hasattr(options["betas"], "__len__") or len(options["betas"]) != 2:
-            raise ValueError(f"betas is {options['betas']!r}. Pass a pair, such as (0.5, 0.999).")
-        options["betas"] = tuple(number("betas", beta, at_least=0, below=1) for beta in options["betas"])
-        for name in ("eps", "weight_decay"):
-            options[name] = number(name, options[name], at_least=0)
+def check_group(options: dict[str, Any]) -> None:
+    if not hasattr(options["betas"], "__len__") or len(options["betas"]) != 2:
+        raise ValueError(f"betas is {options['betas']!r}. Pass a pair, such as (0.5, 0.999).")
+    options["betas"] = tuple(number("betas", beta, at_least=0, below=1) for beta in options["betas"])
+    for name in ("eps", "weight_decay"):
+        options[name] = number(name, options[name], at_least=0)
 
-    def _adam_step(self, group: Group, grads: list[Tensor], lr: Rates, origin: list[Tensor] | None) -> None:
-        """params = prox(origin, lr adam(grads)). ``origin`` is by default where the parameters are."""
-        grads = self._penalized(group, grads)
-        if origin is not None:
-            group.copy(group.params, origin)
-        self._shrink(group, lr)
-        for part, clamps, pick in split_by_prox(group):
-            rates = pick(lr) if isinstance(lr, list) else lr
-            self._adam(part, part.params, pick(grads), rates if clamps else 0.0)
-            if clamps:
-                part.clamp()
-            else:
-                self._prox_steps(part, rates)
 
-    def _optimistic_step(self, group: Group, lr: Rates) -> None:
-        """params = prox(params, lr (2 u - u-)), for u Adam's direction, which is kept for the next step."""
-        for part, clamps, pick in split_by_prox(group):
-            rates = pick(lr) if isinstance(lr, list) else lr
-            grads, directions = self._penalized(part, part.grads()), part.buffers(self.state, "direction")
-            self._shrink(part, rates)
-            if not clamps:
-                self._adam(part, part.params, grads, 0.0)
-                self._prox_steps(part, rates, directions)
-                continue
-            x, u = part.local(part.params), part.local(directions)
-            # Adding the two terms in turn needs no copy, but 16 bits could round one away and keep the other.
-            coarse = any(direction.element_size() < 4 for direction in u)
-            previous = [direction.clone() for direction in u] if coarse else []
-            if not coarse:
-                _add(x, u, rates, 1)
-            torch._foreach_zero_(u)
-            self._adam(part, directions, grads, -1.0)
-            if coarse:
-                torch._foreach_add_(previous, u, alpha=-2)
-            _add(x, previous if coarse else u, rates, 1 if coarse else -2)
+def initial_state(group: Group) -> InitialState:
+    return dict.fromkeys(_moment_names(group), torch.zeros_like) | {"step": _no_steps}
+
+
+def step(group: Group, state: State, grads: list[Tensor], lr: Rates, origin: list[Tensor] | None = None) -> None:
+    """params = prox(origin, lr adam(grads)). ``origin`` is by default where the parameters are."""
+    grads = with_penalty(group, grads)
+    if origin is not None:
+        group.copy(group.params, origin)
+    decay_weights(group, lr)
+    for part, keep in _split_by_prox(group):
+        rates = _selected(lr, keep)
+        if part.blocks[0].clamps:
+            update(part, state, part.params, list(compress(grads, keep)), rates)
+            part.clamp()
+        else:
+            update(part, state, part.params, list(compress(grads, keep)), 0.0)
+            _prox_step(part, state, rates)
+
+
+def optimistic_step(group: Group, state: State, lr: Rates) -> None:
+    """params = prox(params, lr (2 u - previous)), where u is Adam's direction, which is kept for the next step."""
+    for part, keep in _split_by_prox(group):
+        rates = _selected(lr, keep)
+        grads = with_penalty(part, part.grads())
+        directions = part.buffers(state, "direction")
+        decay_weights(part, rates)
+        if not part.blocks[0].clamps:
+            update(part, state, part.params, grads, 0.0)
+            _prox_step(part, state, rates, directions)
+        elif any(direction.element_size() < 4 for direction in directions):
+            # In 16 bits, adding the two terms in turn could round one away and keep the other.
+            change = [direction.clone() for direction in part.local(directions)]
+            write_direction(part, state, directions, grads)
+            torch._foreach_add_(change, part.local(directions), alpha=-2)
+            add_scaled(part.local(part.params), change, rates, 1)
+            part.clamp()
+        else:  # the previous direction is spent before the new one replaces it, which needs no copy
+            add_scaled(part.local(part.params), part.local(directions), rates, 1)
+            write_direction(part, state, directions, grads)
+            add_scaled(part.local(part.params), part.local(directions), rates, -2)
             part.clamp()
 
-    def _adam(self, group: Group, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
-        """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
-        options = group.options
-        first, second, *largest = (group.local(group.buffers(self.state, name)) for name in _moments(group))
-        targets, grads = group.local(targets), group.local(grads)
-        if [grad.dtype for grad in grads] != (dtypes := [moment.dtype for moment in first]):  # as grad_dtype allows
-            grads = [grad.to(dtype) for grad, dtype in zip(grads, dtypes)]
-        wanted = options["fused"] if options["fused"] is not None else options["foreach"] is None
-        fused = wanted and len(set(dtypes)) == 1 and _fusable(targets, grads, first)
-        steps = self._counts(group, targets[0].device if fused else torch.device("cpu"))
-        lists = (targets, grads, first, second, largest[0] if largest else [], steps)
-        shared: dict[str, Any] = {name: options[name] for name in ("eps", "amsgrad", "maximize")}
-        shared.update(beta1=options["betas"][0], beta2=options["betas"][1], weight_decay=0.0)
-        if fused:
-            # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
-            torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
-            increment_version(targets)  # the kernel does not, and autograd has to notice a graph of old weights
-        kernel: Any = torch._fused_adam_ if fused else partial(adam, foreach=options["foreach"], fused=False)
-        if isinstance(lr, list):
-            for i, rate in enumerate(lr):
-                kernel(*(tensors[i : i + 1] for tensors in lists), lr=rate, **shared)
-        else:
-            kernel(*lists, lr=lr, **shared)
 
-    def _counts(self, group: Group, device: torch.device) -> list[Tensor]:
-        """The step counts, on ``device``. The fused kernel reads them beside the weights, the others on the host."""
-        steps = group.buffers(self.state, "step", _no_steps)
-        if steps[0].device != device or steps[-1].device != device:
-            for p, step in zip(group.params, steps):
-                self.state[p]["step"] = step.to(device)
-            steps = group.buffers(self.state, "step")
-        return steps
-
-    def _blanks(self, group: Group, p: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-        return super()._blanks(group, p) | dict.fromkeys(_moments(group), torch.zeros_like) | {"step": _no_steps}
-
-    def _penalized(self, group: Group, grads: list[Tensor]) -> list[Tensor]:
-        """The gradients plus coupled weight decay, at the point where they were evaluated."""
-        decay = group.options["weight_decay"]
-        coupled = decay and not group.options["decoupled_weight_decay"]
-        if not coupled:
-            return grads
-        penalized = group.plus(grads, group.params, group.sign * decay)
-        return [new if decays else old for decays, new, old in zip(self._decaying(group), penalized, grads)]
-
-    def _shrink(self, group: Group, lr: Rates) -> None:
-        """Apply decoupled weight decay."""
-        if (decay := group.options["weight_decay"]) and group.options["decoupled_weight_decay"]:
-            factors = [1 - rate * decay * decays for rate, decays in zip(_each(group, lr), self._decaying(group))]
-            torch._foreach_mul_(group.local(group.params), factors)
-
-    def _decaying(self, group: Group) -> list[bool]:
-        """Decay on a multiplier would turn its constraint into a penalty."""
-        return [not self._roster.is_multiplier(p) for p in group.params]
-
-    def _prox_steps(self, group: Group, lr: Rates, previous: list[Tensor] | None = None) -> None:
-        """Take the prox step, from fresh moments, for parameters whose domain is more than a clamp.
-
-        Projecting an ordinary Adam step would move the fixed points. So entries that a set ties together share the
-        mean of their second moments, and the prox step is taken at the step sizes that result. With ``previous``,
-        the last directions, the step is the optimistic one.
-        """
-        (beta1, beta2), options = group.options["betas"], group.options
-        for i, (p, block, rate) in enumerate(zip(group.params, group.blocks, _each(group, lr))):
-            state = self.state[p]
-            second = whole(state["max_exp_avg_sq" if options["amsgrad"] else "exp_avg_sq"])
-            scale = (block.pool(second) / (1 - beta2 ** state["step"].to(wide(p.dtype)))).sqrt().to(p.dtype) + options[
-                "eps"
-            ]
-            g = whole(state["exp_avg"]) / (1 - beta1 ** state["step"].to(wide(p.dtype))).to(p.dtype)
-            if previous is not None:
-                direction, g = g / scale, 2 * g - scale * whole(previous[i])
-                assign(previous[i], direction)
-            assign(p, block.prox(whole(p), g, rate / scale))
+def write_direction(group: Group, state: State, out: list[Tensor], grads: list[Tensor]) -> None:
+    """Update the moments with ``grads``, and put Adam's direction into ``out``."""
+    torch._foreach_zero_(group.local(out))
+    update(group, state, out, grads, -1.0)
 
 
-def _moments(group: Group) -> list[str]:
-    return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"][: 3 if group.options["amsgrad"] else 2]
+def update(group: Group, state: State, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
+    """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
+    options = group.options
+    first, second, *largest = (group.local(group.buffers(state, name)) for name in _moment_names(group))
+    targets = group.local(targets)
+    grads = group.local(grads)
+    dtypes = [moment.dtype for moment in first]
+    if [grad.dtype for grad in grads] != dtypes:  # as grad_dtype allows
+        grads = [grad.to(dtype) for grad, dtype in zip(grads, dtypes)]
+    fused = _wants_fused(options) and len(set(dtypes)) == 1 and _fusable(targets, grads, first)
+    steps = _step_counts(group, state, targets[0].device if fused else torch.device("cpu"))
+    lists = (targets, grads, first, second, largest[0] if largest else [], steps)
+    keywords: dict[str, Any] = {name: options[name] for name in ("eps", "amsgrad", "maximize")}
+    keywords.update(beta1=options["betas"][0], beta2=options["betas"][1], weight_decay=0.0)
+    kernel: Any
+    if fused:
+        # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
+        kernel = torch._fused_adam_
+        torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
+        increment_version(targets)  # the kernel does not, and autograd has to notice a graph of old weights
+    else:
+        kernel = adam
+        keywords.update(foreach=options["foreach"], fused=False)
+    if isinstance(lr, list):
+        for i, rate in enumerate(lr):
+            kernel(*(tensors[i : i + 1] for tensors in lists), lr=rate, **keywords)
+    else:
+        kernel(*lists, lr=lr, **keywords)
 
 
-def _no_steps(p: Tensor) -> Tensor:
-    return torch.zeros((), dtype=torch.float32, device="cpu")
+def with_penalty(group: Group, grads: list[Tensor]) -> list[Tensor]:
+    """The gradients plus coupled weight decay. A multiplier is spared, since decay would loosen its constraint."""
+    decay = group.options["weight_decay"]
+    if not decay or group.options["decoupled_weight_decay"]:
+        return grads
+    penalized = group.plus(grads, group.params, group.sign * decay)
+    return [plain if role.multiplier else new for role, plain, new in zip(group.roles, grads, penalized)]
 
 
-def _add(targets: list[Tensor], terms: list[Tensor], lr: Rates, factor: float) -> None:
+def decay_weights(group: Group, lr: Rates) -> None:
+    """Apply decoupled weight decay, to all but multipliers."""
+    decay = group.options["weight_decay"]
+    if decay and group.options["decoupled_weight_decay"]:
+        factors = [1.0 if role.multiplier else 1 - rate * decay for role, rate in zip(group.roles, _each(group, lr))]
+        torch._foreach_mul_(group.local(group.params), factors)
+
+
+def add_scaled(targets: list[Tensor], terms: list[Tensor], lr: Rates, factor: float) -> None:
+    """targets += factor lr terms."""
     if isinstance(lr, list):
         for target, term, rate in zip(targets, terms, lr):
             target.add_(term, alpha=factor * rate)
@@ -193,26 +149,69 @@ def _add(targets: list[Tensor], terms: list[Tensor], lr: Rates, factor: float) -
         torch._foreach_add_(targets, terms, alpha=factor * lr)
 
 
-def _each(group: Group, lr: Rates) -> list[float]:
-    return lr if isinstance(lr, list) else [lr] * len(group.params)
+def _prox_step(group: Group, state: State, lr: Rates, previous: list[Tensor] | None = None) -> None:
+    """Take the prox step, from fresh moments, for parameters whose domain is more than a clamp.
 
-
-def split_by_prox(group: Group) -> Iterator[tuple[Group, bool, Callable[[list[Any]], list[Any]]]]:
-    """The parameters whose prox step is a clamp at most, flagged true, and the others.
-
-    Each part comes with a function that picks its entries from a list aligned with the whole group.
+    Projecting an ordinary Adam step would move the fixed points. So entries that a set ties together share the mean of
+    their second moments, and the prox step is taken at the step sizes that result. With ``previous``, the last
+    directions, the step is the optimistic one.
     """
+    beta1, beta2 = group.options["betas"]
+    for i, (p, block, rate) in enumerate(zip(group.params, group.blocks, _each(group, lr))):
+        steps = state[p]["step"].to(wide(p.dtype))
+        second = block.pool(whole(state[p][_moment_names(group)[-1]])) / (1 - beta2**steps)
+        denominator = second.sqrt().to(p.dtype) + group.options["eps"]
+        mean = whole(state[p]["exp_avg"]) / (1 - beta1**steps).to(p.dtype)
+        field = mean
+        if previous is not None:
+            field = 2 * mean - denominator * whole(previous[i])
+            assign(previous[i], mean / denominator)
+        assign(p, block.prox(whole(p), field, rate / denominator))
+
+
+def _split_by_prox(group: Group) -> Iterator[tuple[Group, list[bool]]]:
+    """The parameters whose prox step is a clamp at most, and then the others. Each part comes with its mask."""
     if group.free:
-        yield group, True, list
+        yield group, [True] * len(group.params)
         return
     for clamps in (True, False):
         keep = [block.clamps == clamps for block in group.blocks]
         if any(keep):
-            yield group.where(keep), clamps, partial(_pick, keep)
+            yield group.where(keep), keep
 
 
-def _pick(keep: list[bool], values: list[Any]) -> list[Any]:
-    return list(compress(values, keep))
+def _step_counts(group: Group, state: State, device: torch.device) -> list[Tensor]:
+    """The step counts, on ``device``. The fused kernel reads them beside the weights, the others on the host."""
+    steps = group.buffers(state, "step", _no_steps)
+    if steps[0].device == device and steps[-1].device == device:
+        return steps
+    for p, count in zip(group.params, steps):
+        state[p]["step"] = count.to(device)
+    return group.buffers(state, "step")
+
+
+def _moment_names(group: Group) -> list[str]:
+    if group.options["amsgrad"]:
+        return ["exp_avg", "exp_avg_sq", "max_exp_avg_sq"]
+    return ["exp_avg", "exp_avg_sq"]
+
+
+def _no_steps(p: Tensor) -> Tensor:
+    return torch.zeros((), dtype=torch.float32, device="cpu")
+
+
+def _each(group: Group, lr: Rates) -> list[float]:
+    return lr if isinstance(lr, list) else [lr] * len(group.params)
+
+
+def _selected(lr: Rates, keep: list[bool]) -> Rates:
+    return list(compress(lr, keep)) if isinstance(lr, list) else lr
+
+
+def _wants_fused(options: dict[str, Any]) -> bool:
+    if options["fused"] is not None:
+        return bool(options["fused"])
+    return options["foreach"] is None
 
 
 def _fusable(targets: list[Tensor], grads: list[Tensor], moments: list[Tensor]) -> bool:

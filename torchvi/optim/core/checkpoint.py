@@ -22,9 +22,11 @@ that ``torch.load(weights_only=True)`` reads them.
 
 from __future__ import annotations
 
+import copy
 import io
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -32,7 +34,7 @@ from torch import Tensor
 from ..._stacks import is_sharded, shard_like
 from ...domains.block import Block
 from ...operators import Noise
-from .group import Group
+from .group import Group, State
 
 FORMAT_VERSION = 2
 _MAX_NOISES = 16  # a loop that makes a new model for each step must not pile them up
@@ -41,8 +43,30 @@ _SUMMARY = ("format_version", "method", "parameters")
 _RECORD = (*_SUMMARY, "settings", "run", "noise", "pending", "held")
 _KEY = "torchvi"
 
-Blanks = Callable[[Group, Tensor], dict[str, Callable[[Tensor], Any]]]
-"""The entries that a parameter's state can come to hold, each with a function that makes a stand-in for it."""
+_Record = TypeVar("_Record")
+
+InitialState = dict[str, Callable[[Tensor], Any]]
+"""The entries that a parameter's state can come to hold, each with a function that makes it from the parameter."""
+
+
+@dataclass
+class Contents:
+    """The entries of the record that an optimizer fills in, and gets back."""
+
+    settings: dict[str, Any]
+    run: dict[str, Any]
+    pending: dict[str, Any] | None = None
+
+
+@dataclass
+class Empty:
+    """The settings or the progress of a method that has none."""
+
+
+def restored(kind: type[_Record], saved: dict[str, Any]) -> _Record:
+    """A dataclass from the entries of ``saved`` that are its fields. An older checkpoint may lack some."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: copy.deepcopy(saved[name]) for name in names if name in saved})
 
 
 class NoiseStates:
@@ -53,13 +77,13 @@ class NoiseStates:
         self._waiting: list[dict[str, Any]] = []
 
     def meet(self, noise: Noise) -> None:
-        if not any(noise is model for model in self._models):
-            state = self._waiting.pop(0) if self._waiting else None
-            if (
-                state is not None and noise.get_extra_state()["calls"] == 0
-            ):  # otherwise its own state_dict has restored it
+        if any(noise is model for model in self._models):
+            return
+        if self._waiting:
+            state = self._waiting.pop(0)
+            if noise.get_extra_state()["calls"] == 0:  # otherwise its own state_dict has restored it
                 noise.set_extra_state(state)
-            self._models = [*self._models[1 - _MAX_NOISES :], noise]
+        self._models = [*self._models[1 - _MAX_NOISES :], noise]
 
     def save(self) -> list[dict[str, Any]]:
         return [model.get_extra_state() for model in self._models] + self._waiting
@@ -73,65 +97,95 @@ class NoiseStates:
         return NoiseStates, (), {"_waiting": self.save()}
 
 
-def pack(packed: dict[str, Any], groups: list[Group], record: dict[str, Any], blanks: Blanks) -> dict[str, Any]:
-    """torch's state dict, completed. ``record`` has the entries that only the optimizer knows."""
-    record, state = record | {"format_version": FORMAT_VERSION, "parameters": [], "held": []}, dict(packed["state"])
-    members = ((group, p, block) for group in groups for p, block in zip(group.params, group.blocks))
-    for i, (group, p, block) in enumerate(members):
-        record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | block.describe())
-        entries = state.pop(i, {})
-        record["held"].append(_dtypes(entries))
-        if entries or p.requires_grad:
-            missing = {name: make(p) for name, make in blanks(group, p).items() if name not in entries}
-            # torch's helpers refuse a parameter whose state has no tensor, so each gets this one.
-            state[i] = entries | missing | {_KEY: torch.full((1,), FORMAT_VERSION, device=p.device)}
-    for options in packed["param_groups"]:
-        options.update(Block(options["domain"], options["regularizer"]).describe())
-    torch.save(record, buffer := io.BytesIO())
-    packed["param_groups"][0][_KEY] = buffer.getvalue()
-    return packed | {"state": state} | {key: record[key] for key in _SUMMARY}
+class Checkpoints:
+    """Writes and reads one optimizer's checkpoints."""
+
+    def __init__(self) -> None:
+        self.noises = NoiseStates()
+        self._read: dict[str, Any] = {}  # the record, between ``read`` and ``unpack``
+
+    def pack(
+        self,
+        packed: dict[str, Any],
+        method: str,
+        groups: list[Group],
+        contents: Contents,
+        initial_state: Callable[[Group], InitialState],
+    ) -> dict[str, Any]:
+        """torch's state dict, completed."""
+        record: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": method, "parameters": [], "held": []}
+        record |= vars(contents) | {"noise": self.noises.save()}
+        state = dict(packed["state"])
+        members = ((group, p, block) for group in groups for p, block in zip(group.params, group.blocks))
+        for i, (group, p, block) in enumerate(members):
+            record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | block.describe())
+            entries = state.pop(i, {})
+            record["held"].append(_dtypes(entries))
+            if entries or p.requires_grad:
+                missing = {name: make(p) for name, make in initial_state(group).items() if name not in entries}
+                # torch's helpers refuse a parameter whose state has no tensor, so each gets this one.
+                state[i] = entries | missing | {_KEY: torch.full((1,), FORMAT_VERSION, device=p.device)}
+        for options in packed["param_groups"]:
+            options.update(Block(options["domain"], options["regularizer"]).describe())
+        buffer = io.BytesIO()
+        torch.save(record, buffer)
+        packed["param_groups"][0][_KEY] = buffer.getvalue()
+        return packed | {"state": state} | {key: record[key] for key in _SUMMARY}
+
+    def read(self, saved: dict[str, Any], method: str, groups: list[Group]) -> dict[str, Any]:
+        """Check a checkpoint of any version, keep its record, and return the part that torch is to load.
+
+        That leaves out the state, since torch would share its tensors, and round an average to its parameter's dtype.
+        """
+        record = _record(saved, method)
+        if record["method"] != method:
+            raise ValueError(
+                f"state_dict was saved by {record['method']}, not by {method}. Load it into the same method."
+            )
+        self._read = record | {"state": _state(saved, record, groups)}
+        options = [{key: value for key, value in theirs.items() if key != _KEY} for theirs in saved["param_groups"]]
+        return saved | {"state": {}, "param_groups": options}
+
+    def unpack(self, param_groups: list[dict[str, Any]], groups: list[Group], state: State) -> Contents:
+        """Finish the load that ``read`` began, once torch has replaced ``param_groups``."""
+        record = self._read
+        self._read = {}
+        for options, group in zip(param_groups, groups):  # the user's own objects, which they may edit later
+            options.update({term: group.options[term] for term in _TERMS})
+        state.update(record["state"])
+        self.noises.load(record["noise"])
+        return Contents(record["settings"], record["run"], record["pending"])
 
 
-def read(saved: dict[str, Any], method: str, groups: list[Group]) -> dict[str, Any]:
-    """The record of a checkpoint of any version, with each parameter's ``state``. One that does not fit is refused."""
-    record = _record(saved, method)
-    if record["method"] != method:
-        raise ValueError(f"state_dict was saved by {record['method']}, not by {method}. Load it into the same method.")
+def _state(saved: dict[str, Any], record: dict[str, Any], groups: list[Group]) -> State:
+    """Copies of the saved state, by parameter. A checkpoint that does not fit the ``groups`` is refused."""
     sizes = [len(group["params"]) for group in saved["param_groups"]]
     if sizes != [len(group.params) for group in groups]:
         raise ValueError(f"state_dict has parameter groups of sizes {sizes}. Build the optimizer with the same groups.")
     keys = [key for group in saved["param_groups"] for key in group["params"]]
-    pairs, states = [pair for group in groups for pair in zip(group.params, group.blocks)], {}
-    for i, ((p, block), entry, held) in enumerate(zip(pairs, record["parameters"], record["held"])):
+    members = [member for group in groups for member in zip(group.params, group.blocks)]
+    state = {}
+    for i, ((p, block), entry, held) in enumerate(zip(members, record["parameters"], record["held"])):
         _check_parameter(i, p, block, entry)
         # torch.distributed.checkpoint puts the values that are not tensors under the key's text.
         entries = saved["state"].get(keys[i], {}) | saved["state"].get(str(keys[i]), {})
-        if missing := [name for name in held if name not in entries]:
+        missing = [name for name in held if name not in entries]
+        if missing:
             raise ValueError(
                 f"state_dict lacks {missing} for parameter {i}. torch.distributed.checkpoint loads only what the new "
                 "optimizer expects: build that with the same average and amsgrad, and unfreeze the parameter to load."
             )
         converted = entry["dtype"] != str(p.dtype)
-        states[p] = {name: _placed(name, entries[name], dtype, p, converted) for name, dtype in held.items()}
+        state[p] = {name: _placed(name, entries[name], dtype, p, converted) for name, dtype in held.items()}
     taken = set(map(str, keys))
-    return record | {"state": states | {key: value for key, value in saved["state"].items() if str(key) not in taken}}
-
-
-def for_torch(saved: dict[str, Any]) -> dict[str, Any]:
-    """The part that torch is to load. It would share the state's tensors, and round an average to its parameter's."""
-    options = [{key: value for key, value in theirs.items() if key != _KEY} for theirs in saved["param_groups"]]
-    return saved | {"state": {}, "param_groups": options}
-
-
-def keep_terms(loaded: list[dict[str, Any]], groups: list[Group]) -> None:
-    """Put the user's own domain and regularizer objects, which they may edit later, in place of their descriptions."""
-    for options, group in zip(loaded, groups):
-        options.update({term: group.options[term] for term in _TERMS})
+    return state | {key: value for key, value in saved["state"].items() if str(key) not in taken}
 
 
 def _record(saved: dict[str, Any], method: str) -> dict[str, Any]:
     packed = (saved.get("param_groups") or [{}])[0].get(_KEY)
-    record = torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True) if packed else dict(saved)
+    record: dict[str, Any] = dict(saved)
+    if packed:
+        record = torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True)
     if "method" in saved:
         record |= {key: saved.get(key) for key in _SUMMARY}
     version = record.get("format_version")

@@ -1,24 +1,63 @@
-"""The split form of a step: ``extrapolation()``, then ``step()``."""
+"""The family of extragradient methods, whose step can also be taken in two halves: ``extrapolation()``, ``step()``."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
+from ... import _stacks as stacks
+from ..._common.inputs import function
 from ..._common.replay import Buffers
-from ..._stacks import NoticesUnscaling, calling_scaler, shard_like, whole, wrapper_scaler
-from .evaluator import Closure, Evaluator
-from .look_ahead import LookAhead
+from .checkpoint import Contents
+from .evaluator import Closure, Evaluator, Policy
+from .group import Group
+from .optimizer import Optimizer, Params
+from .options import Options
 
 
-class Extrapolating(NoticesUnscaling, LookAhead):
-    """A look-ahead method whose two halves can also be called apart, with no closure."""
+@dataclass
+class HalfStep:
+    """What ``extrapolation()`` leaves for ``step()``."""
+
+    skip: bool  # the first half met an overflow
+    unscaled: bool  # it knew of any gradient scaler
+    buffers: Buffers  # the modules' buffers after the first evaluation, which the step ends with
+
+
+class Extrapolating(Optimizer):
+    """Moves once to look ahead, and then again from the start along the field there. A method writes ``_move``."""
+
+    param_groups = stacks.watched_param_groups()
+
+    def __init__(self, params: Params, defaults: dict[str, Any], **options: Unpack[Options]) -> None:
+        self._half: HalfStep | None = None
+        super().__init__(params, defaults, **options)
+
+    def _move(self, group: Group, origin: list[Tensor] | None) -> None:
+        """Step along ``.grad``: from where the parameters are when looking ahead, and then from ``origin``."""
+        raise NotImplementedError
 
     def _anchor(self, evaluate: Evaluator) -> list[Tensor] | None:
         """The point to hold fixed in the bifunction at the second evaluation, for a method that needs one."""
         return None
+
+    def _step(self, evaluate: Evaluator) -> None:
+        if self._half is None:
+            self._look_ahead(evaluate)
+        evaluate(self._anchor(evaluate))
+        for group in reversed(self._snapshot.align(self._groups())):  # the last to move are still in the cache
+            self._move(group, self._snapshot.start(group))
+
+    def _look_ahead(self, evaluate: Evaluator) -> None:
+        evaluate()
+        for group in self._groups():
+            for piece in group.pieces():
+                self._snapshot.save([piece])
+                self._move(piece, None)
 
     @torch._disable_dynamo
     def extrapolation(self, *, scaler: Any = None) -> None:
@@ -32,28 +71,29 @@ class Extrapolating(NoticesUnscaling, LookAhead):
                 "extrapolation() was called twice in a row. Finish the step with step(), or undo it with "
                 "cancel_extrapolation()."
             )
-        skipped, unscaled = self._run["skipped"], self._holds_unscaled_field()
-        found = scaler or wrapper_scaler(self) or self._take_unscaling_scaler()
-        with self._transaction(None, self._unscaler(scaler, found)) as evaluate:
+        skipped = self._counts.skipped
+        unscaled = self._holds_unscaled_field()
+        found = scaler or stacks.wrapper_scaler(self) or stacks.take_unscaling_scaler(self)
+        with self._transaction(self._policy(), None, stacks.unscaler(self, scaler, found)) as evaluate:
             self._look_ahead(evaluate)
-        self._half = {
-            "skip": self._run["skipped"] > skipped,
-            "buffers": Buffers(self._roster.modules),
-            "unscaled": found is not None or unscaled,
-        }
-        self._roster.clear_gradients(self.param_groups)
+        self._half = HalfStep(
+            skip=self._counts.skipped > skipped,
+            unscaled=found is not None or unscaled,
+            buffers=Buffers(self._parameters.modules),
+        )
+        self._parameters.clear_gradients(self.param_groups)
 
     def cancel_extrapolation(self) -> None:
         """Undo ``extrapolation()``, if a step is half done: after an error between the two halves, for instance."""
         with torch.no_grad():
-            self._return_to_start()
+            self._snapshot.restore()
         self._half = None
-        self._roster.clear_gradients(self.param_groups)
-        self._roster.reshard()
+        self._parameters.clear_gradients(self.param_groups)
+        self._parameters.reshard()
         torch.clear_autocast_cache()
 
     @torch._disable_dynamo
-    def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:
         """Take a whole step through ``closure``, or finish the one that ``extrapolation()`` began.
 
         It returns the closure's first result. ``scaler`` is a ``GradScaler``; call ``scaler.update()`` afterwards.
@@ -62,58 +102,63 @@ class Extrapolating(NoticesUnscaling, LookAhead):
         if half is None:
             return self._take_step(closure, scaler)
         try:
-            with calling_scaler(self, scaler) as caller:
-                if caller is not None and not half.get("unscaled", True) and caller.get_scale() != 1:
+            with stacks.calling_scaler(self, scaler) as caller:
+                if caller is not None and not half.unscaled and caller.get_scale() != 1:
                     self._refuse_scaled_look_ahead()
-            return None if half["skip"] else self._take_step(closure, scaler)
+            return None if half.skip else self._take_step(closure, scaler)
         finally:
-            half["buffers"].restore()
+            half.buffers.restore()
             self.cancel_extrapolation()
 
     def _refuse_scaled_look_ahead(self) -> None:
-        for p in (p for group in self._moved for p in group.params) if self._run["steps"] == 0 else ():
-            self.state[p].clear()  # Adam's moments have seen the scaled gradients
+        if self._counts.steps == 0:
+            for p in self._snapshot.starts():
+                self.state[p].clear()  # Adam's moments have seen the scaled gradients
         raise RuntimeError(
             "extrapolation() was not told of the GradScaler, so it looked ahead along scaled gradients. The parameters "
             "are back where they were. Call extrapolation(scaler=scaler)."
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._half is not None and isinstance(self._half["buffers"], list):  # the first release pickled a list
-            self._half["buffers"] = Buffers(self._roster.modules, self._half["buffers"])
+    def _policy(self) -> Policy:
+        if self._half is None:
+            return super()._policy()
+        return replace(super()._policy(), clears_gradients=False, observers=[])
 
-    def _closure(self, closure: Closure | None) -> Closure | None:
-        if closure is None and self._half is None:
+    def _checked_closure(self, closure: Closure | None) -> Closure | None:
+        if closure is not None:
+            function("closure", closure)
+        elif self._half is None:
             raise ValueError(
                 f"closure is missing: {type(self).__name__} evaluates the field twice a step. Call step(closure), or "
                 "use the split form: backward(); extrapolation(); backward(); step(). A trainer that passes no closure "
                 "needs a method with one evaluation, such as OptimisticMuon or OptimisticAdam."
             )
-        return closure and super()._closure(closure)
+        return closure
 
-    def _step(self, evaluate: Evaluator) -> None:
-        if self._half is None:
-            self._look_ahead(evaluate)
-        evaluate(self._anchor(evaluate))
-        self._finish()
+    def _save(self) -> Contents:
+        contents = super()._save()
+        if self._half is not None:
+            starts = {p: stacks.whole(x) for p, x in self._snapshot.starts().items()}
+            contents.pending = {
+                "skip": self._half.skip,
+                "unscaled": self._half.unscaled,
+                "buffers": self._half.buffers.values,
+                "start": [[starts.get(p) for p in options["params"]] for options in self.param_groups],
+            }
+        return contents
 
-    def _pending(self) -> dict[str, Any] | None:
-        if self._half is None:
-            return None
-        moved = {p: whole(x) for group in self._moved for p, x in zip(group.params, self._start(group))}
-        start = [[moved.get(p) for p in group["params"]] for group in self.param_groups]
-        return self._half | {"buffers": self._half["buffers"].values, "start": start}
-
-    def _resume(self, pending: dict[str, Any] | None) -> None:
-        self._moved, self._half = [], None
+    def _load(self, contents: Contents) -> None:
+        super()._load(contents)
+        self._half = None
+        pending = contents.pending
         if pending is None:
             return
-        self._half = {key: value for key, value in pending.items() if key != "start"}
-        self._half["buffers"] = Buffers(self._roster.modules, pending["buffers"])
+        buffers = Buffers(self._parameters.modules, pending["buffers"])
+        self._half = HalfStep(pending["skip"], pending.get("unscaled", True), buffers)
         for group, points in zip(self._all_groups(), pending["start"]):
             moved = group.where([x is not None for x in points])
-            self._moved += [moved] if moved.params else []
+            if moved.params:
+                self._snapshot.groups.append(moved)
             for p, x in zip(group.params, points):
                 if x is not None:
-                    self._scratch[p]["start"] = shard_like(x.to(p.device, p.dtype, copy=True), p)
+                    self._snapshot.scratch[p]["start"] = stacks.shard_like(x.to(p.device, p.dtype, copy=True), p)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,8 @@ from ..._common.errors import non_finite_field
 from ..._stacks import shard_like
 from ...domains.product import Product
 from .evaluator import Evaluator
-from .group import Group
+from .group import Group, State
+from .snapshot import Snapshot
 
 
 class Flat(Product):
@@ -37,14 +36,21 @@ class Flat(Product):
         evaluate()
         return self.field()
 
-    def recall(self, state: dict[Tensor, dict[str, Any]], name: str, default: Tensor) -> Tensor:
+    def recall(self, state: State, name: str, default: Tensor) -> Tensor:
         """The vector stored under ``name``, filled in from ``default`` for parameters that are new."""
         return self.flatten(state[p].get(name, part) for p, part in zip(self.variables, self.split(default)))
 
-    def store(self, state: dict[Tensor, dict[str, Any]], **vectors: Tensor) -> None:
+    def store(self, state: State, **vectors: Tensor) -> None:
         for name, vector in vectors.items():
             for p, part in zip(self.variables, self.split(vector)):
                 state[p][name] = shard_like(part.to(p.device, copy=True), p)
+
+
+def flatten(groups: list[Group], snapshot: Snapshot) -> Flat | None:
+    """The ``groups`` that may move, as one vector whose start is saved, or ``None`` if there are none."""
+    moving = [group for group in groups if group.lr]
+    snapshot.save(moving)
+    return Flat(moving) if moving else None
 
 
 def norm(x: Tensor) -> float:

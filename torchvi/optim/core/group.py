@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -14,19 +15,28 @@ from torch import Tensor
 from ..._common.inputs import precise
 from ..._stacks import assign, is_sharded, local, whole
 from ...domains.block import Block
+from ...operators._autograd.roles import Role
 
-_PIECE_ENTRIES = 400_000
+State = dict[Tensor, dict[str, Any]]
+"""An optimizer's ``state``, or a dict like it."""
+
+Place = tuple[int, int]
+"""The index of a parameter's group, and its own within that, which stand for it in a checkpoint."""
+
+_PIECE_ENTRIES = 400_000  # a few float32 tensors of this size fit a CPU's cache
 _CACHED_ENTRIES = 10_000  # for tensors smaller than this, calls cost more than passes over memory
 
 
 @dataclass
 class Group:
-    """The parameters of a group that take part in a step. ``blocks`` is aligned with ``params``."""
+    """The parameters of a group that take part in a step. ``blocks``, ``roles`` and ``positions`` align with them."""
 
     index: int
     options: dict[str, Any]
     params: list[Tensor]
     blocks: list[Block]
+    roles: list[Role]
+    positions: list[int]  # in the whole group
     sharded: bool
     free: bool  # no parameter has a domain or a regularizer
     entries: dict[int, list[dict[str, Any]]] = field(default_factory=dict, init=False)  # shortcuts into states
@@ -45,26 +55,42 @@ class Group:
     def size(self) -> int:
         return sum(map(Tensor.numel, self.params))
 
-    @cached_property
-    def numbers(self) -> dict[Tensor, int]:
-        return {p: i for i, p in enumerate(self.params)}
+    def places(self) -> list[Place]:
+        return [(self.index, position) for position in self.positions]
+
+    def players(self) -> list[str]:
+        """Each parameter's player: by the group's name, else by its operator's, else by the group's index."""
+        name = self.options.get("name")
+        return [name or role.player or f"group_{self.index}" for role in self.roles]
 
     def where(self, keep: Sequence[bool]) -> Group:
         if all(keep):
             return self
-        return replace(self, params=list(compress(self.params, keep)), blocks=list(compress(self.blocks, keep)))
+        return self._part(lambda values: list(compress(values, keep)))
+
+    def active(self, unused: bool) -> Group:
+        """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
+        if self.collected:
+            return self
+        return self.where([p.grad is not None or (unused and p.requires_grad) for p in self.params])
 
     def pieces(self) -> list[Group]:
         """The group in parts that fit a CPU's cache, so that several passes over one part read memory once."""
         if not self.params[0].is_cpu or self.size <= 2 * _PIECE_ENTRIES:
             return [self]
-        pieces, start, size = [], 0, 0
+        pieces = []
+        start = size = 0
         for end, p in enumerate(self.params, 1):
             size += p.numel()
             if size >= _PIECE_ENTRIES or end == len(self.params):
-                pieces.append(replace(self, params=self.params[start:end], blocks=self.blocks[start:end]))
-                start, size = end, 0
+                pieces.append(self._part(itemgetter(slice(start, end))))
+                start = end
+                size = 0
         return pieces
+
+    def _part(self, pick: Callable[[Any], list[Any]]) -> Group:
+        params, blocks, roles, positions = map(pick, (self.params, self.blocks, self.roles, self.positions))
+        return Group(self.index, self.options, params, blocks, roles, positions, self.sharded, self.free)
 
     def collect(self) -> set[torch.layout | None]:
         """Read the gradients after an evaluation, and return their layouts. ``None`` stands for a missing one."""
@@ -75,7 +101,7 @@ class Group:
 
     def grads(self) -> list[Tensor]:
         """The gradients, with zeros for any that are missing."""
-        return self.collected or [filled(p, 0.0) if (grad := p.grad) is None else grad for p in self.params]
+        return self.collected or [filled(p, 0.0) if p.grad is None else p.grad for p in self.params]
 
     def finite_grads(self, targets: list[Tensor]) -> list[Tensor]:
         """Copy the gradients to ``targets`` with zeros for NaN and infinity, so that no step leads to NaN weights."""
@@ -88,9 +114,7 @@ class Group:
         """This process's shards of ``tensors``."""
         return [local(tensor) for tensor in tensors] if self.sharded else tensors
 
-    def buffers(
-        self, state: dict[Tensor, dict[str, Any]], name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like
-    ) -> list[Tensor]:
+    def buffers(self, state: State, name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like) -> list[Tensor]:
         """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
         if id(state) not in self.entries:
             self.entries[id(state)] = [state[p] for p in self.params]
@@ -116,17 +140,19 @@ class Group:
 
     def descend(self, grads: list[Tensor], step: float, origin: list[Tensor] | None = None) -> None:
         """params = prox(origin, step * sign * grads). ``origin`` is by default where the parameters are."""
-        params, sources = self.params, self.params if origin is None else origin
+        params = self.params
+        sources = params if origin is None else origin
         if not self.free:
             for p, x, g, block in zip(params, sources, grads, self.blocks):
                 if not block.clamps:
                     assign(p, block.prox(whole(x), self.sign * whole(g), step))
-            params, sources, grads = (
-                [t for t, block in zip(tensors, self.blocks) if block.clamps] for tensors in (params, sources, grads)
-            )
+            clamps = [block.clamps for block in self.blocks]
+            params, sources, grads = (list(compress(tensors, clamps)) for tensors in (params, sources, grads))
         if not params:
             return
-        params, grads, alpha = self.local(params), self.local(grads), -self.sign * step
+        params = self.local(params)
+        grads = self.local(grads)
+        alpha = -self.sign * step
         if origin is None:
             torch._foreach_add_(params, grads, alpha=alpha)
         elif params[0].is_cpu and self.size > _CACHED_ENTRIES * len(self.params):
@@ -140,13 +166,25 @@ class Group:
 
     def clamp(self) -> None:
         """Finish, in place, the prox step of the parameters that only have a box."""
-        for p, block in () if self.free else zip(self.params, self.blocks):
+        if self.free:
+            return
+        for p, block in zip(self.params, self.blocks):
             if block.clamps and not block.free:
                 low, high = block.bounds(local(p))
                 if isinstance(low, Tensor) and is_sharded(p):
                     assign(p, block.project(whole(p)))
                 else:
                     local(p).clamp_(low, high)
+
+
+def by_player(groups: list[Group]) -> dict[str, list[Group]]:
+    """``groups``, sorted by player. A group that holds several of an operator's players is split."""
+    players: dict[str, list[Group]] = {}
+    for group in groups:
+        names = group.players()
+        for name in dict.fromkeys(names):
+            players.setdefault(name, []).append(group.where([other == name for other in names]))
+    return players
 
 
 def filled(p: Tensor, value: float) -> Tensor:

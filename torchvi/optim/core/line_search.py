@@ -7,7 +7,7 @@ error bound rests on, over many tensors in place. That one has a margin, and wor
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ...domains.block import Block
 from ...operators._autograd.call import Call
 from .group import Group, filled
 from .reductions import add_up, geometric_total, total
+from .snapshot import Snapshot
 
 
 class Trial(NamedTuple):
@@ -32,9 +33,11 @@ class Trial(NamedTuple):
 class Search:
     """Holds x and g(x) for one step. ``size`` is |x| and ``force`` is |g(x)|, known after the first synchronisation."""
 
-    def __init__(self, groups: list[Group], x: list[list[Tensor]], scratch: dict[Tensor, Any]) -> None:
-        self.groups, self.x = groups, x
-        self.g, self.y = ([group.buffers(scratch, name) for group in groups] for name in ("field", "trial"))
+    def __init__(self, groups: list[Group], snapshot: Snapshot) -> None:
+        self.groups = groups
+        self.x = [snapshot.start(group) for group in groups]
+        self.g = [group.buffers(snapshot.scratch, "field") for group in groups]
+        self.y = [group.buffers(snapshot.scratch, "trial") for group in groups]
         for group, g in zip(groups, self.g):
             group.finite_grads(g)  # a bad g(x) is found with the first trial
         self._squares: Tensor | None = add_up([total(_squares, x, group.grads()) for x, group in zip(self.x, groups)])
@@ -51,7 +54,8 @@ class Search:
         """params = x+ = prox(x, g(y) / L), for the g(y) in ``.grad``. The calls are those for g(x) and g(y)."""
         sums = []
         for group, x, g, y in zip(self.groups, self.x, self.g, self.y):
-            grads, weight = group.grads(), 1 / group.lr if group.lr else 0.0
+            grads = group.grads()
+            weight = 1 / group.lr if group.lr else 0.0
             group.descend(grads, group.lr / lipschitz, x)
             coupling, divergence, motion, change = geometric_total(group, [x, y, group.params, g, grads], _test)
             noise = torch.zeros_like(coupling)
@@ -84,7 +88,9 @@ class Search:
         if self._squares is None:
             return [] if sums is None else sums.tolist()
         size, force, *rest = (self._squares if sums is None else torch.cat([self._squares, sums])).tolist()
-        self._squares, self.size, self.force = None, math.sqrt(size), math.sqrt(force)
+        self._squares = None
+        self.size = math.sqrt(size)
+        self.force = math.sqrt(force)
         if not math.isfinite(force):
             raise non_finite_field()
         return rest
@@ -95,7 +101,9 @@ def _squares(*vectors: Tensor) -> Tensor:
 
 
 def _test(block: Block, x: Tensor, y: Tensor, new: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
-    out, back, change = (y - x).flatten(), (y - new).flatten(), (gy - gx).flatten()
+    out = (y - x).flatten()
+    back = (y - new).flatten()
+    change = (gy - gx).flatten()
     motion = torch.dot(out, out)
     if block.entropic:
         divergence = (block.divergences(y, x) + block.divergences(new, y)).sum()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Callable, Iterable
+from inspect import Parameter
 from typing import Any, TypedDict, TypeVar
 
 from torch import nn
@@ -33,6 +34,8 @@ class AdamOptions(Options, total=False):
     decoupled_weight_decay: bool
     foreach: bool | None
     fused: bool | None
+    capturable: bool
+    differentiable: bool
 
 
 _MEANINGS = {
@@ -46,7 +49,10 @@ _MEANINGS = {
     "decoupled_weight_decay": "whether to shrink the weights as AdamW does, in place of adding to the gradient.",
     "foreach": "whether to use torch's list kernels in place of the fused one.",
     "fused": "whether to use torch's fused kernel. By default it is used wherever it can be.",
+    "capturable": "has to be ``False``; accepted so that Adam's arguments carry over.",
+    "differentiable": "the same.",
 }
+_DEFAULT_IS_NONE = ("domain", "regularizer", "modules", "foreach", "fused")  # the others are False by default
 
 
 def spelled_out(options: type, without: str = "") -> Callable[[_Class], _Class]:
@@ -59,9 +65,10 @@ def spelled_out(options: type, without: str = "") -> Callable[[_Class], _Class]:
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{options}", indent.join(lines))
         own = inspect.signature(cls.__init__)
         parameters = {name: p for name, p in own.parameters.items() if p.kind is not p.VAR_KEYWORD}
-        for base in cls.__mro__[1:]:
-            inherited = inspect.signature(base.__init__).parameters
-            parameters |= {name: inherited[name] for name in names if name in inherited and name not in parameters}
+        for name in names:
+            default = None if name in _DEFAULT_IS_NONE else False
+            annotation = options.__annotations__[name].__forward_arg__
+            parameters[name] = Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
         cls.__init__.__signature__ = own.replace(parameters=list(parameters.values()))
         return cls
 
