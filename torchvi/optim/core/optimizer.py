@@ -137,6 +137,7 @@ class Optimizer(torch.optim.Optimizer):
                 self._snapshot.discard()
                 self._counts.steps += 1
                 self._after_step()
+                self._average.add_statistics(self.state, self._parameters)
         return evaluate.result
 
     @contextmanager
@@ -225,7 +226,10 @@ class Optimizer(torch.optim.Optimizer):
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        """Put the weighted average of the iterates into the parameters for the length of a ``with`` block."""
+        """Put the weighted average of the iterates into the parameters for the length of a ``with`` block.
+
+        BatchNorm gets the average of its statistics too. Afterwards the parameters and the buffers are as they were.
+        """
         if not self._average.enabled:
             raise RuntimeError(f"This {type(self).__name__} keeps no average. Build it with average=True, or a decay.")
         with self._average.swapped_in(self.state, self._parameters):

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ..._common.inputs import number, wide
 from ..._stacks import is_sharded, reshard, sharded_modules
@@ -27,6 +28,7 @@ class Parameters:
 
     def __init__(self, modules: nn.Module | Iterable[nn.Module] | None) -> None:
         self.modules: list[nn.Module] = []
+        self.norms: list[nn.Module] = []  # the normalisation layers behind a bare ``module.parameters()``
         self.roles: dict[Tensor, Role] = {}
         self.devices: set[torch.device] = set()
         self._cache: dict[int, tuple[tuple[Any, ...], Group]] = {}
@@ -52,11 +54,13 @@ class Parameters:
     def unpacking(self, params: Any) -> Iterator[None]:
         """If ``params`` is a module's ``parameters()``, keep that module alive while torch makes a list of them.
 
-        It may be an operator that nothing else holds, and that has yet to be asked for its domains.
+        It may be an operator that nothing else holds, and that has yet to be asked for its domains. Its BatchNorm
+        layers are noted too, since an average of the weights needs statistics of its own.
         """
         source = inspect.getgeneratorlocals(params).get("self") if inspect.isgenerator(params) else None
         yield
-        del source
+        if isinstance(source, nn.Module):
+            self.norms += norms_in([source])
 
     def expand(self, params: Any) -> Any:
         """``params`` as ``torch.optim`` takes it: an operator becomes one group a player, a module its parameters."""
@@ -157,10 +161,16 @@ class Parameters:
         for p, block in zip(params, blocks):
             if p.is_complex():
                 raise TypeError("params holds a complex tensor. Store it as pairs of reals (torch.view_as_real).")
-            block.check(p)
+            if not is_lazy(p):
+                block.check(p)
         positions = list(range(len(params)))
         sharded = any(map(is_sharded, params))
         return Group(index, options, params, blocks, roles, positions, sharded, all(block.free for block in blocks))
+
+
+def norms_in(modules: Iterable[nn.Module]) -> list[nn.Module]:
+    """The layers that keep running statistics."""
+    return [layer for root in modules for layer in root.modules() if getattr(layer, "track_running_stats", False)]
 
 
 def gradients(param_groups: ParamGroups) -> list[Tensor]:
