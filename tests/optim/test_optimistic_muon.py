@@ -1,4 +1,5 @@
 import copy
+import math
 
 import pytest
 import torch
@@ -21,22 +22,35 @@ def push(optimizer, grads):
     return [x - p.detach() for x, p in zip(before, params)]
 
 
-@pytest.mark.parametrize("shape", [(6, 10), (10, 6), (6, 5, 2), (130, 130)])
-def test_two_steps_against_the_formula_by_singular_values(shape):
-    def direction(m):
-        left, values, right = torch.linalg.svd(m.flatten(1), full_matrices=False)
+def evened_out(a):
+    """Three Newton-Schulz steps on the singular values themselves, in blocks of at most 128 rows."""
+    matrix = a.squeeze().flatten(1)
+    tall = len(matrix) > matrix.shape[1]
+    matrix = matrix.T if tall else matrix
+    blocks = []
+    for block in matrix.chunk(math.ceil(len(matrix) / 128)):
+        left, values, right = torch.linalg.svd(block, full_matrices=False)
         values = values / values.norm()
         for _ in range(3):
             values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
-        return 0.4 * max(m.flatten(1).shape) ** 0.5 * (left * values @ right).view(shape)
+        blocks.append(block.norm() / values.norm() * (left * values @ right))
+    return (torch.cat(blocks).T if tall else torch.cat(blocks)).reshape(a.shape)
 
-    dtype = torch.float32 if shape[0] > 100 else torch.float64  # the large one may be multiplied in bfloat16
-    x, g, h = (torch.randn(shape, dtype=dtype) for _ in range(3))
-    rate, optimizer = 0.005 * x.square().mean().sqrt(), OptimisticMuon([x.requires_grad_()], maximize=True)
-    first, second = direction(g), direction(g / 2 + h)
-    for grad, expected in ((g, 2 * rate * first), (h, rate * torch.e**0.1 * (2 * second - first))):
-        miss = (push(optimizer, [-grad])[0] - expected).norm() / expected.norm()
-        assert miss < (1e-5 if dtype == torch.float64 else 0.1)
+
+@pytest.mark.parametrize("relative", [True, False])
+@pytest.mark.parametrize("shape", [(6, 10), (10, 6), (1, 6, 5, 1, 2), (131, 140)])
+def test_two_steps_against_torchs_adam_and_the_singular_values(shape, relative):
+    x, g, h = (randn(*shape) for _ in range(3))
+    adam = torch.optim.Adam([torch.zeros_like(x, requires_grad=True)], 1.0, (0.5, 0.99))
+    first, second = (evened_out(push(adam, [grad])[0]) for grad in (g, h))
+    if relative:
+        rate = 0.005 * x.square().mean().sqrt()
+        expected = 2 * rate * first, rate * math.exp(0.1) * (2 * second - first)
+    else:
+        expected = 0.003 * 1.5 * first, 0.003 * (1.5 * second - 0.5 * first)
+    optimizer = OptimisticMuon([x.requires_grad_()], 1.0 if relative else 0.003, relative=relative, maximize=True)
+    for grad, move in zip((g, h), expected):
+        torch.testing.assert_close(push(optimizer, [-grad])[0], move, atol=1e-8, rtol=0)
 
 
 class Zoo(nn.Module):

@@ -17,7 +17,7 @@ from .ddp import check_replicas, has_static_graph, note_wrapper, unsynchronised
 from .fabric import backward
 from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
 from .lightning import withheld_closure
-from .processes import average, gather_rows, is_distributed, is_rank_zero, known_mean
+from .processes import all_reduce, average, gather_rows, is_distributed, is_rank_zero, known_mean
 from .scalers import (
     Unscaler,
     calling_scaler,
@@ -28,11 +28,14 @@ from .scalers import (
     unscaler,
     watched_param_groups,
 )
+from .sharing import apply_to_wholes
 from .wrappers import unwrapped, write_through
 from .zero import refuse_partition
 
 __all__ = [
     "Unscaler",
+    "all_reduce",
+    "apply_to_wholes",
     "assign",
     "average",
     "backward",

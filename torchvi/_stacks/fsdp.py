@@ -24,7 +24,11 @@ def local(tensor: Any) -> Tensor:
 
 def whole(tensor: Any) -> Tensor:
     """All parts together. Every process has to make the call."""
-    return tensor.full_tensor() if is_sharded(tensor) else tensor
+    if not is_sharded(tensor):
+        return tensor
+    if tensor.device.type == tensor.device_mesh.device_type:
+        return tensor.full_tensor()
+    return tensor.to(tensor.device_mesh.device_type).full_tensor().to(tensor.device)  # it is offloaded to the CPU
 
 
 def shard_like(value: Tensor, reference: Any) -> Tensor:
@@ -35,7 +39,7 @@ def shard_like(value: Tensor, reference: Any) -> Tensor:
 
     mesh = reference.device_mesh
     replicated = DTensor.from_local(value, mesh, [Replicate()] * mesh.ndim, run_check=False)
-    return replicated.redistribute(placements=reference.placements)
+    return replicated.redistribute(placements=reference.placements).to(reference.device)
 
 
 def assign(target: Tensor, value: Tensor) -> None:

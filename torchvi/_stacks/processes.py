@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_ACCELERATOR_ONLY = {"nccl": "cuda", "cuda:nccl": "cuda", "xccl": "xpu"}
+
 
 def is_distributed() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
@@ -18,22 +20,39 @@ def is_rank_zero() -> bool:
     return not is_distributed() or torch.distributed.get_rank() == 0
 
 
+def exchangeable(x: Tensor, group: Any) -> Tensor:
+    """``x`` on a device that the group's backend serves. NCCL takes no CPU tensors, which offloading leaves."""
+    device_type = _ACCELERATOR_ONLY.get(torch.distributed.get_backend(group))
+    return x.to(device_type) if x.is_cpu and device_type else x
+
+
+def all_reduce(x: Tensor, groups: Sequence[Any]) -> Tensor:
+    """The sum of ``x`` over the processes of ``groups``. It may overwrite ``x``."""
+    for group in groups:
+        summed = exchangeable(x, group).contiguous()
+        torch.distributed.all_reduce(summed, group=group)
+        x = summed.to(x.device)
+    return x
+
+
 def average(tensors: list[Tensor], groups: Sequence[Any]) -> None:
     """Average over ``groups`` in place, with one exchange for each dtype and device, since many small ones are slow."""
-    for kind in dict.fromkeys((tensor.dtype, tensor.device) for tensor in tensors) if groups else ():
+    if not groups:
+        return
+    for kind in dict.fromkeys((tensor.dtype, tensor.device) for tensor in tensors):
         members = [tensor.detach() for tensor in tensors if (tensor.dtype, tensor.device) == kind]
         joined = torch.cat([member.reshape(-1) for member in members])
         for group in groups:
-            torch.distributed.all_reduce(joined.div_(group.size()), group=group)
-        for member, part in zip(members, joined.split([member.numel() for member in members])):
-            member.copy_(part.view(member.shape))
+            joined = all_reduce(joined.div_(group.size()), [group])
+        parts = joined.split([member.numel() for member in members])
+        torch._foreach_copy_(members, [part.view(member.shape) for part, member in zip(parts, members)])
 
 
 def known_mean(values: Tensor, group: Any) -> Tensor:
     """For each entry, the mean over the processes on which it is finite, or NaN if there are none."""
     known = values.isfinite()
     sums = torch.stack([torch.where(known, values, 0), known.to(values.dtype)])
-    torch.distributed.all_reduce(sums, group=group)
+    sums = all_reduce(sums, [group])
     return sums[0] / sums[1]
 
 
@@ -41,10 +60,13 @@ def gather_rows(rows: Tensor, index: Tensor, group: Any) -> tuple[Tensor, Tensor
     """All processes' ``rows`` and their ``index``. Their numbers may differ, so this waits for the device."""
     lengths = index.new_zeros(torch.distributed.get_world_size(group))
     lengths[torch.distributed.get_rank(group)] = len(index)
-    torch.distributed.all_reduce(lengths, group=group)
-    counts, gathered = lengths.tolist(), []
-    for own in (rows, index):
-        padded = torch.cat([own, own.new_zeros((max(counts) - len(own), *own.shape[1:]))])
-        torch.distributed.all_gather(parts := [torch.empty_like(padded) for _ in counts], padded, group=group)
-        gathered.append(torch.cat([part[:count] for part, count in zip(parts, counts)]))
-    return gathered[0], gathered[1]
+    counts = all_reduce(lengths, [group]).tolist()
+
+    def gathered(own: Tensor) -> Tensor:
+        padding = own.new_zeros((max(counts) - len(own), *own.shape[1:]))
+        padded = exchangeable(torch.cat([own, padding]), group)
+        parts = [torch.empty_like(padded) for _ in counts]
+        torch.distributed.all_gather(parts, padded, group=group)
+        return torch.cat([part[:count] for part, count in zip(parts, counts)]).to(own.device)
+
+    return gathered(rows), gathered(index)

@@ -25,9 +25,10 @@ def scale_of(scaler: Any, like: Tensor) -> Tensor:
     return scaler.scale(torch.ones((), dtype=torch.float32, device=like.device))
 
 
-def carried_scale(optimizer: Any) -> float | None:
-    """The scale in the gradients with which a fused optimizer of torch's is called, or ``None`` after an overflow."""
-    return None if getattr(optimizer, "found_inf", False) else float(getattr(optimizer, "grad_scale", None) or 1.0)
+def carried_scale(optimizer: Any) -> dict[str, Tensor]:
+    """The ``"grad_scale"`` and ``"found_inf"`` with which a scaler calls a fused optimizer of torch's, if it does."""
+    found = {name: getattr(optimizer, name, None) for name in ("grad_scale", "found_inf")}
+    return {name: value for name, value in found.items() if isinstance(value, Tensor)}
 
 
 def handles_scale(optimizer: Any, needed: bool) -> bool:
@@ -101,7 +102,9 @@ class Unscaler:
     """
 
     def __init__(self, scaler: Any, optimizer: Any, strict: bool) -> None:
-        self.scaler, self._optimizer, self._strict = scaler, optimizer, strict
+        self.scaler = scaler
+        self._optimizer = optimizer
+        self._strict = strict
 
     def is_done(self) -> bool:
         record = self.scaler._per_optimizer_states.get(id(self._optimizer))
@@ -125,10 +128,11 @@ class Unscaler:
             self.scaler.unscale_(self._optimizer)
         self.forget()
 
-    def report(self, overflow: bool) -> None:
+    def report(self, overflow: Tensor) -> None:
         """Tell the scaler, for its next ``update()``, how the last unscaling ended."""
         record = self.scaler._per_optimizer_states["torchvi", id(self._optimizer)]
-        record["found_inf_per_device"].setdefault(self._scale.device, torch.zeros_like(self._scale)).add_(overflow)
+        found = record["found_inf_per_device"].setdefault(self._scale.device, torch.zeros_like(self._scale))
+        found.add_(overflow.to(found.device))
 
 
 def unscaler(optimizer: Any, given: Any, found: Any) -> Unscaler | None:

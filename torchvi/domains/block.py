@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.inputs import like, precise, wide
-from .base import Custom, Domain, Geometry
+from .base import Custom, Domain, Geometry, VectorSet
 from .box import Box, Reals
 from .polyhedron import Polyhedron
 from .regularizers import Regularizer
@@ -54,6 +54,11 @@ class Block:
     def dim(self) -> int | None:
         """The dimension along which a built-in set ties entries together."""
         return getattr(self.set, "dim", None)
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether a stack of variables, along a new first axis, is a variable too, with the same terms on each."""
+        return isinstance(self.set, Box) or (isinstance(self.set, VectorSet) and self.set.dim < 0)
 
     def describe(self, fully: bool = False) -> dict[str, Any]:
         """A record of the domain and the regularizer, for checkpoints. ``fully`` includes a user's constants."""

@@ -86,7 +86,9 @@ class Operator(nn.Module):
                     variable.grad = g
             call.operator, call.losses = self, self._losses
             losses = list(self._losses.values())
-            return None if not losses else losses[0] if len(losses) == 1 else torch.stack(losses)
+            if len(losses) > 1:
+                return torch.stack([loss.to(losses[0].device) for loss in losses])
+            return losses[0] if losses else None
 
         return closure
 

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import torch
-from torch import Tensor, dot
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.errors import non_finite_field
 from .core import adam, scales
 from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
-from .core.group import Group, by_player, filled
+from .core.group import Group, by_player
 from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
-from .core.reductions import add_up, read, total
+from .core.pretrained import matrix_shape
+from .core.rate_warning import RateWarning
+from .core.reductions import each, non_finite
 
 # Steps are shares of a tensor's scale.
 _FIRST_STEP = 1e-3  # under 50 steps away from the largest
@@ -98,6 +100,7 @@ class AdaptiveExtraAdam(Optimizer):
         )
         if pretrained is not None:
             defaults["pretrained"] = pretrained
+        self._rate_warning = RateWarning()
         super().__init__(params, defaults, **shared)
         self._progress = _Progress()
         self._scales = scales.Scales()
@@ -109,26 +112,31 @@ class AdaptiveExtraAdam(Optimizer):
         return super().stats | self._scales.stats(self._all_groups()) | ratios
 
     def _step(self, evaluate: Evaluator) -> None:
-        evaluate()
+        self._rate_warning.check(type(self).__name__, self.param_groups, self._counts.steps)
+        evaluate(defer=True)
         players = by_player(self._groups())
-        self._scales.measure(self._all_groups(), self.state)
-        free = self._scales.free(self._groups())
+        groups = list(chain.from_iterable(players.values()))
+        self._scales.measure(groups, self._all_groups(), self.state)
+        free = self._scales.free(groups)
         drifts = scales.drift_sums(free)
-        checks = []
-        for group in chain.from_iterable(players.values()):
-            self._snapshot.save([group])
-            checks.append(total(lambda g: (g * 0).sum()[None], group.grads()))
-            adam.step(group, self.state, group.finite_grads(self._first_field(group)), self._rates(group))
-        evaluate()
-        norms = [add_up([self._norms(group) for group in groups]) for groups in players.values()]
-        sums = read([*norms, *checks, *drifts])
-        count = len(norms) + len(checks)
-        if not all(map(math.isfinite, chain.from_iterable(sums[:count]))):
+        checks = [non_finite(group.grads()) for group in groups]
+        self._snapshot.save(groups)
+        for group in groups:
+            at_x = group.finite_grads(self._first_field(group))
+            adam.step(group, self.state, at_x, self._rates(group), evaluate=evaluate)
+
+        evaluate(defer=True)
+        values = iter(evaluate.read([*checks, *(self._norm_sums(group) for group in groups), *drifts]))
+        failed = [flag for (flag,) in islice(values, len(checks))]
+        norms = {name: self._norms(own, list(islice(values, len(own)))) for name, own in players.items()}
+        if any(failed) or not all(map(math.isfinite, chain.from_iterable(norms.values()))):
             raise non_finite_field("at the current or the extrapolated point")
-        for group in self._snapshot.align(self._groups()):
+        moving = self._groups()
+        self._scales.measure(moving, self._all_groups(), self.state)  # a lazy layer may have run only now
+        for group in self._snapshot.align(moving):
             adam.step(group, self.state, group.grads(), self._rates(group), self._snapshot.start(group))
-        self._adapt(players, sums)
-        self._scales.follow(free, self.state, sums[count:])
+        self._adapt(players, norms)
+        self._scales.follow(free, self.state, list(values))
 
     def _rates(self, group: Group) -> list[float]:
         return [group.lr * self._progress.step_size * unit for unit in self._units(group)]
@@ -144,22 +152,27 @@ class AdaptiveExtraAdam(Optimizer):
     def _first_field(self, group: Group) -> list[Tensor]:
         return group.buffers(self._snapshot.scratch, "field")
 
-    def _norms(self, group: Group) -> Tensor:
-        """The squared norms of g(y) - g(x), of g(x), and of a field of the usual size."""
+    def _norm_sums(self, group: Group) -> Tensor:
+        """Each tensor's part in ``_norms``, before its unit is applied."""
 
-        def sums(at_x: Tensor, at_y: Tensor, second_moment: Tensor, unit: Tensor) -> Tensor:
+        def terms(at_x: Tensor, at_y: Tensor, second_moment: Tensor) -> Tensor:
             usual = second_moment.sqrt().add_(max(group.options["eps"], torch.finfo(second_moment.dtype).tiny))
             change = at_y - at_x
-            weight = unit / usual
-            return torch.stack([dot(change * weight, change), dot(at_x * weight, at_x), dot(usual, unit)])
+            return torch.stack([change / usual * change, at_x / usual * at_x, usual])
 
-        units = list(map(filled, group.params, self._units(group)))
-        return total(sums, self._first_field(group), group.grads(), group.buffers(self.state, "exp_avg_sq"), units)
+        return each(terms, self._first_field(group), group.grads(), group.buffers(self.state, "exp_avg_sq"))
 
-    def _adapt(self, players: dict[str, list[Group]], norms: list[list[float]]) -> None:
+    def _norms(self, groups: list[Group], sums: list[list[float]]) -> list[float]:
+        """A player's squared norms of g(y) - g(x), of g(x), and of a field of the usual size."""
+        units = [unit for group in groups for unit in self._units(group)]
+        flat = list(chain.from_iterable(sums))
+        return [sum(unit * value for unit, value in zip(units, flat[i::3])) for i in range(3)]
+
+    def _adapt(self, players: dict[str, list[Group]], norms: dict[str, list[float]]) -> None:
         ratios = dict(self._progress.ratios)
         grow = shrink = False
-        for (name, groups), (change, force, usual) in zip(players.items(), norms):
+        for name, groups in players.items():
+            change, force, usual = norms[name]
             lr = max(group.lr for group in groups)
             if lr == 0 or force <= _VANISHED * usual:
                 continue
@@ -181,6 +194,12 @@ class AdaptiveExtraAdam(Optimizer):
     def _check_group(self, options: dict[str, Any]) -> None:
         adam.check_group(options)
         scales.check_group(options)
+        if not options.get("relative", True):
+            raise ValueError("relative=False is for OptimisticMuon. For rates that mean what Adam's do, use ExtraAdam.")
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self._rate_warning.add_group(param_group)
 
     def _save(self) -> Contents:
         contents = super()._save()
@@ -191,9 +210,10 @@ class AdaptiveExtraAdam(Optimizer):
         super()._load(contents)
         self._scales = scales.Scales()
         self._scales.load_state_dict(contents.run)
+        self._rate_warning = RateWarning()
 
 
 def _trained_step(p: Tensor) -> float:
     """Adam's direction is nearly of rank 1, so a layer changes by the step times the root of its shorter side."""
-    side = min(len(p), p.numel() // len(p)) if p.ndim > 1 and p.numel() else 1
+    side = max(min(matrix_shape(p)), 1)
     return min(_TRAINED_STEP, _MOST_CHANGE / math.sqrt(side))

@@ -59,7 +59,7 @@ class ExtraAdam(Extrapolating):
         super().__init__(params, defaults, **shared)
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        adam.step(group, self.state, group.grads(), group.lr, origin)
+        adam.step(group, self.state, group.grads(), group.lr, origin, self._evaluator)
 
     def _initial_state(self, group: Group) -> InitialState:
         return adam.initial_state(group)

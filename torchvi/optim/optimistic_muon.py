@@ -1,76 +1,89 @@
-"""Optimism with orthogonalised updates."""
+"""Adam's direction, orthogonalised for each layer, with an optimistic step."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch.nn.parameter import is_lazy
 from typing_extensions import Unpack
 
 from .._common.errors import non_finite_field
-from .._stacks import assign, whole
-from ..domains.block import Block
-from .core import adam, scales
+from ..operators._autograd.roles import Role
+from .core import adam, from_adam, scales
 from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
-from .core.group import Group
+from .core.group import Group, Place
 from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
-from .core.orthogonal import orthogonalised
-from .core.pretrained import is_matrix
-from .core.reductions import read, total
+from .core.orthogonal import orthogonalise_
+from .core.pretrained import is_matrix, matrix_shape
+from .core.rate_warning import RateWarning
+from .core.reductions import squared_norms
 
-_FIRST_STEP = 0.005  # a short warm-up, while the moments are still rough
-_SIZE = 0.4  # the root mean square of a matrix's direction, which is about that of Adam's at a first beta of 0.5
+# Steps are shares of a tensor's scale. docs/study.md says on which tasks they were chosen.
+_FIRST_STEP = 0.005
+_WARM_UP = 0.1  # the growth of the step's logarithm at first, while the moments are still rough
+_LARGEST_STEP = 0.12
+_ANNEALING = 200  # after this many steps it falls like 1 / sqrt(steps), so that the last weights are usable
+_LAST_STEP = 0.005  # down to this, which is near what Adam's customary rates come to
+_TRAINED_SHARE = 0.2  # of the step, for trained weights
+_SWAP_OPTIMISM = 0.5  # at Adam's own rate, full optimism did worse than Adam where the first beta was 0
+_MULTIPLIER_OPTIMISM = 8.0  # it damps a multiplier's swings, as a controller's proportional term does
 _MOST_ROWS = 8192  # a taller matrix is a table of embeddings, of which a batch sees few rows
-_LARGEST_STEP = 0.1
-_TRAINED_STEP = 0.02
-_GROWTH = math.exp(0.1)
+_OLD_SIZE = 0.4  # up to d655da1, a layer's direction was stored over this times the root of its longer side
 
 
 @dataclass
 class _Progress:
-    step_size: float = _FIRST_STEP
+    step_size: float = _FIRST_STEP  # of the oldest tensor
+    ages: dict[Place, int] = field(default_factory=dict)  # the steps in which each tensor's gradient was not zero
 
 
 @spelled_out(AdamOptions)
 class OptimisticMuon(Optimizer):
-    """The optimizer for GANs and other games between networks: one evaluation a step, and no learning rate::
+    """The optimizer for GANs and other games between networks. It takes Adam's place in any loop::
 
-        m  = the moving average of g(x)
-        u  = 0.4 sqrt(longer side) times m with its singular values brought near 1
-        x+ = x - lr step_size scale (2 u - u-)
+        a  = Adam's direction
+        u  = a with its singular values evened out, and its norm kept
+        x+ = x - rate (2 u - u-)
 
-    where u- is the previous direction. A weight counts as a matrix with one row for each index of its first axis.
-    Vectors, scalars, large embeddings, players that are tensors, and tensors with a domain or a regularizer take
-    Adam's direction as u.
+    where u- is the previous direction. A weight counts as a matrix with a row for each index of its first axis, once
+    its axes of length 1 are dropped. Vectors, large embeddings, players that are tensors, and tensors with a domain or
+    a regularizer take ``OptimisticAdam``'s step.
 
-    ``step_size`` climbs from 0.005 to 0.1 in the first 30 steps, and for pretrained weights counts up to 0.02 only. A
-    layer's scale is the root mean square of its first weights, and any other tensor's grows while it has far to go. The
-    rule comes from experiments, and has no proof. It needs no closure, so it can replace Adam in any loop.
-    ``stats`` has ``"step_size"``, and the share of each player's weights that count as ``"pretrained/<player>"``.
+    With ``relative=False`` the rate is ``lr``, all arguments mean what they do in Adam, and ``load_state_dict`` also
+    takes a checkpoint of ``torch.optim.Adam`` or ``AdamW``. A matrix then moves by rate (3 u - u-) / 2.
+
+    Otherwise there is nothing to tune: the rate is ``lr * step_size * scale``. A layer's scale is the root mean square
+    of its first weights, and other tensors' grow while they have far to go. ``step_size`` climbs from 0.005 to 0.11 in
+    a tensor's first 30 steps, and then falls slowly. For pretrained weights it is a fifth of that. A tensor whose
+    gradient is all zeros sits the step out. The rule comes from experiments, and has no proof. ``describe()`` shows
+    what it has chosen, and ``stats`` has ``"step_size"`` and each player's share of ``"pretrained/<player>"`` weights.
 
     Args:
         params: a ``Game`` or another operator, a module, parameters, or groups of them.
-        lr: a multiplier, for schedulers.
-        betas: the decay rates of m, and of Adam's second moment.
-        eps: gradients well below this size move nothing.
+        lr: a multiplier, for schedulers. With ``relative=False`` it is Adam's rate.
+        betas: the decay rates of Adam's two moments.
+        eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
-        pretrained: whether the weights are already trained, and need short steps. It can be set for each group. By
-            default it is guessed for each layer, from its weights at the first step.
+        pretrained: whether the weights are already trained, and need short steps. By default it is guessed for each
+            layer, from its weights at the first step. Like the next two, it can be set for each group.
+        relative: whether to find each tensor's rate. If not, there is no scale, no warm-up and no guess.
+        use_muon: ``False`` for Adam's direction, or ``True`` to orthogonalise every matrix, whatever its size or role.
         {options}
 
     Example:
         >>> generator, critic = torch.nn.Linear(4, 2), torch.nn.Linear(2, 1)
-        >>> def losses(generator, critic, real):
-        ...     on_fake = critic(generator(torch.randn(len(real), 4))).mean()
-        ...     return -on_fake, on_fake - critic(real).mean()
-        >>> game = vi.Game(losses, {"generator": generator, "critic": critic})
-        >>> opt = vi.optim.OptimisticMuon(game)
-        >>> generator_loss, critic_loss = opt.step(game.closure(torch.randn(32, 2)))
+        >>> opt = vi.optim.OptimisticMuon(generator.parameters())
+        >>> critic(generator(torch.randn(32, 4))).mean().neg().backward()
+        >>> opt.step()
+        >>> [row["direction"] for row in opt.describe()]
+        ['muon', 'adam']
     """
 
     _reevaluates = False
@@ -87,58 +100,119 @@ class OptimisticMuon(Optimizer):
         weight_decay: float = 0.0,
         *,
         pretrained: bool | None = None,
+        relative: bool = True,
+        use_muon: bool | None = None,
         **options: Unpack[AdamOptions],
     ) -> None:
         defaults, shared = adam.split_arguments(options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay)
-        if pretrained is not None:
-            defaults["pretrained"] = pretrained
+        # These join the groups only when set, since torch.distributed.checkpoint refuses a key that an old run lacks.
+        defaults |= {
+            name: value for name, value in [("pretrained", pretrained), ("use_muon", use_muon)] if value is not None
+        }
+        if relative is not True:
+            defaults["relative"] = relative
+        self._rate_warning = RateWarning()
         super().__init__(params, defaults, **shared)
         self._progress = _Progress()
         self._scales = scales.Scales()
 
     @property
     def stats(self) -> dict[str, float]:
-        """The counts of every optimizer, the ``step_size``, and the share of each player taken as ``pretrained``."""
-        return super().stats | self._scales.stats(self._all_groups())
+        """The counts of every optimizer. If any group is relative, also ``step_size`` and the ``pretrained`` shares."""
+        relative = _relative(self._all_groups())
+        if not relative:
+            return {name: value for name, value in super().stats.items() if name != "step_size"}
+        return super().stats | self._scales.stats(relative)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """A row for each tensor: its ``name``, ``player`` and ``shape``, the ``rate`` of its next step, its
+        ``direction`` (``"muon"`` or ``"adam"``), and whether it counts as ``pretrained``.
+
+        A relative rate and the guess are known after the tensor's first step. Until then the rate is ``None``.
+        """
+        names = {p: name for module in self._parameters.modules for name, p in module.named_parameters()}
+        rows = []
+        for whole in self._all_groups():
+            names |= dict(zip(whole.params, whole.options.get("param_names", ())))
+            for i, p in enumerate(whole.params):
+                if is_lazy(p):
+                    continue
+                one = whole.where([other is p for other in whole.params])
+                known = "scale" in self.state[p] or not _is_relative(one)
+                rows.append(
+                    {
+                        "name": names.get(p, f"{whole.index}.{i}"),
+                        "player": one.players()[0],
+                        "shape": tuple(p.shape),
+                        "rate": self._rates(one)[0] if known else None,
+                        "direction": "muon" if _takes_muon(one)[0] else "adam",
+                        "pretrained": _is_relative(one) and self._scales.pretrained(one)[0],
+                    }
+                )
+        return rows
 
     def _step(self, evaluate: Evaluator) -> None:
-        evaluate()
-        self._scales.measure(self._all_groups(), self.state)
+        self._check_rates()
+        evaluate(defer=True)
         groups = self._groups()
-        free = self._scales.free(groups)
-        checks = [total(lambda g: g.sum()[None], group.grads()) for group in groups]
-        sums = read([*checks, *scales.drift_sums(free)])
-        if not all(math.isfinite(check) for (check,) in sums[: len(checks)]):
+        self._scales.measure(_relative(groups), self._all_groups(), self.state)
+        free = self._scales.free(_relative(groups))
+        values = evaluate.read([*(squared_norms(group.grads()) for group in groups), *scales.drift_sums(free)])
+        squares = values[: len(groups)]
+        if not all(math.isfinite(square) for own in squares for square in own):
             raise non_finite_field()
-        self._scales.follow(free, self.state, sums[len(checks) :])
-        for group in groups:
-            members = zip(group.params, group.blocks, group.roles)
-            layers = [_is_layer(p, block) and not role.standalone for p, block, role in members]
-            if not all(layers):
-                others = group.where([not layer for layer in layers])
-                adam.optimistic_step(others, self.state, self._rates(others))
-            if any(layers):
-                self._orthogonal_step(group.where(layers))
-        if groups:
-            self._progress.step_size = min(self._progress.step_size * _GROWTH, _LARGEST_STEP)
+        masks = [_takes_muon(group) for group in groups]  # it may refuse, and nothing has moved yet
+        self._scales.follow(free, self.state, values[len(groups) :])
+        for group, muon, own in zip(groups, masks, squares):
+            idle = [_is_relative(group) and square == 0 and block.free for square, block in zip(own, group.blocks)]
+            self._move(group, muon, idle)
+            if _is_relative(group) and group.lr:
+                self._grow_older(group.where([square > 0 for square in own]))
+
+    def _move(self, group: Group, muon: list[bool], idle: list[bool]) -> None:
+        relative = _is_relative(group)
+        kinds = [_kind(*facts) for facts in zip(idle, muon, group.roles)]
+        for kind in dict.fromkeys(kinds):
+            part = group.where([other == kind for other in kinds])
+            rates = self._rates(part) if relative else group.lr
+            if kind == "idle":
+                adam.decay_weights(part, rates)
+            elif kind == "layer" and relative:
+                # Where the gradient jumps, Adam's direction is several times its usual size: too much for our steps.
+                adam.optimistic_step(part, self.state, rates, partial(orthogonalise_, largest_rms=1.0))
+            elif kind == "layer":
+                adam.optimistic_step(part, self.state, rates, orthogonalise_, _SWAP_OPTIMISM)
+            elif kind == "multiplier" and relative:
+                adam.optimistic_step(part, self.state, rates, optimism=_MULTIPLIER_OPTIMISM)
+            else:
+                adam.optimistic_step(part, self.state, rates)
 
     def _rates(self, group: Group) -> list[float]:
-        step = self._progress.step_size
-        shares = [min(_TRAINED_STEP / step, 1) if trained else 1 for trained in self._scales.pretrained(group)]
-        return [group.lr * step * (self.state[p]["scale"] * share) for p, share in zip(group.params, shares)]
+        if not _is_relative(group):
+            return [group.lr] * len(group.params)
+        rates = []
+        for p, place, trained in zip(group.params, group.places(), self._scales.pretrained(group)):
+            step = _step_size(self._progress.ages.get(place, 0), _TRAINED_SHARE if trained else 1.0)
+            rates.append(group.lr * step * self.state[p]["scale"])
+        return rates
 
-    def _orthogonal_step(self, group: Group) -> None:
-        rates, beta = self._rates(group), group.options["betas"][0]
-        means, directions = (group.buffers(self.state, name) for name in ("exp_avg", "direction"))
-        torch._foreach_mul_(group.local(means), beta)
-        grads = group.local(adam.with_penalty(group, group.grads()))
-        torch._foreach_add_(group.local(means), grads, alpha=group.sign * (1 - beta))
-        adam.decay_weights(group, rates)
-        for i, u in orthogonalised([whole(mean).flatten(1) for mean in means], group.options["eps"]):
-            (x, previous), size = group.local([group.params[i], directions[i]]), _SIZE * math.sqrt(max(u.shape))
-            change = previous.clone()
-            assign(directions[i], u.reshape(group.params[i].shape))
-            x.add_(change.sub_(previous.mul_(size), alpha=2), alpha=rates[i])
+    def _grow_older(self, group: Group) -> None:
+        ages = self._progress.ages
+        ages = ages | {place: ages.get(place, 0) + 1 for place in group.places()}
+        self._progress = _Progress(_step_size(max(ages.values(), default=0)), ages)
+
+    def _check_rates(self) -> None:
+        self._rate_warning.check(type(self).__name__, self.param_groups, self._counts.steps)
+        if self._counts.steps == 0 and any(not _is_relative(g) and g.lr == 1 for g in self._all_groups()):
+            warnings.warn(
+                "lr is 1 in a group with relative=False, where it is Adam's rate, and would wreck most networks. Pass "
+                "the rate that you gave Adam.",
+                stacklevel=2,
+            )
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self._rate_warning.add_group(param_group)
 
     def _initial_state(self, group: Group) -> InitialState:
         return adam.initial_state(group) | {"direction": torch.zeros_like, "scale": lambda p: 0.0}
@@ -146,6 +220,22 @@ class OptimisticMuon(Optimizer):
     def _check_group(self, options: dict[str, Any]) -> None:
         adam.check_group(options)
         scales.check_group(options)
+        if options.get("relative", True) not in (True, False):
+            raise TypeError(f"relative is {options['relative']!r}. Pass True, or False for an lr like Adam's.")
+        if options.get("use_muon") not in (None, True, False):
+            raise TypeError(
+                f"use_muon is {options['use_muon']!r}. Pass True or False, or None to leave it to the rule."
+            )
+
+    def _converted(self, saved: dict[str, Any]) -> dict[str, Any]:
+        if not from_adam.is_adams(saved):
+            return saved
+        if _relative(self._all_groups()):
+            raise ValueError(
+                "state_dict is Adam's, and its lr would train nothing as a multiplier. Build OptimisticMuon with "
+                "relative=False to go on from it, or load the model's weights alone."
+            )
+        return from_adam.converted(saved, type(self).__name__, self._all_groups(), self._save())
 
     def _save(self) -> Contents:
         contents = super()._save()
@@ -154,10 +244,62 @@ class OptimisticMuon(Optimizer):
 
     def _load(self, contents: Contents) -> None:
         super()._load(contents)
+        self._rate_warning = RateWarning()
         self._scales = scales.Scales()
         self._scales.load_state_dict(contents.run)
+        if "step_size" in contents.run and "ages" not in contents.run:
+            self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Go on from a release up to d655da1, which had no ages, and kept no second moment for layers."""
+        steps = self._counts.steps
+        for index, options in enumerate(self.param_groups):
+            beta1, beta2 = options["betas"]
+            for position, p in enumerate(options["params"]):
+                state = self.state[p]
+                if "exp_avg" in state:
+                    self._progress.ages[index, position] = steps
+                if "exp_avg" in state and "exp_avg_sq" not in state:
+                    # The square of a moving average of noise is (1 - beta) / (1 + beta) of the noise's own.
+                    variance = state["exp_avg"].square().mean() * (1 + beta1) / (1 - beta1)
+                    state["exp_avg_sq"] = torch.zeros_like(p) + variance * (1 - beta2**steps)
+                    state["step"] = torch.tensor(float(steps), dtype=torch.float32, device="cpu")
+                    state["direction"] = state["direction"] * _OLD_SIZE * math.sqrt(max(len(p), p.numel() // len(p)))
 
 
-def _is_layer(p: Tensor, block: Block) -> bool:
-    """Under a domain, an orthogonalised step would mix the blocked entries' gradients into the free ones."""
-    return block.free and is_matrix(p) and 1 < len(p) <= _MOST_ROWS and p.numel() > len(p)
+def _step_size(age: int, share: float = 1.0) -> float:
+    annealed = max(_LARGEST_STEP / math.sqrt(1 + age / _ANNEALING), _LAST_STEP)
+    return min(_FIRST_STEP * math.exp(_WARM_UP * min(age, _ANNEALING)), share * annealed)
+
+
+def _kind(idle: bool, muon: bool, role: Role) -> str:
+    if idle:
+        return "idle"
+    if muon:
+        return "layer"
+    return "multiplier" if role.multiplier else "other"
+
+
+def _is_relative(group: Group) -> bool:
+    return bool(group.options.get("relative", True))
+
+
+def _relative(groups: list[Group]) -> list[Group]:
+    return [group for group in groups if _is_relative(group)]
+
+
+def _takes_muon(group: Group) -> list[bool]:
+    """For each tensor, whether its direction is orthogonalised."""
+    said = group.options.get("use_muon")
+    if said is None:
+        # Under a domain, an orthogonalised step would mix the blocked entries' gradients into the free ones.
+        return [
+            is_matrix(p) and matrix_shape(p)[0] <= _MOST_ROWS and block.free and not role.standalone
+            for p, block, role in zip(group.params, group.blocks, group.roles)
+        ]
+    if said and any(is_matrix(p) and not block.clamps for p, block in zip(group.params, group.blocks)):
+        raise ValueError(
+            "use_muon is True for a matrix with a regularizer, or a domain other than a box, whose prox step needs "
+            "Adam's direction. Leave use_muon out for that group."
+        )
+    return [said and is_matrix(p) for p in group.params]

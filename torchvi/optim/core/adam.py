@@ -5,7 +5,7 @@ The state has ``torch.optim.Adam``'s names, and torch's own kernels update it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
@@ -16,8 +16,9 @@ from torch.optim.adam import adam
 from torch.utils._foreach_utils import _get_fused_kernels_supported_devices
 
 from ..._common.inputs import number, wide
-from ..._stacks import assign, whole
+from ...domains.batches import batches
 from .checkpoint import InitialState
+from .evaluator import Evaluator
 from .group import Group, State
 
 Rates = float | list[float]
@@ -47,8 +48,18 @@ def initial_state(group: Group) -> InitialState:
     return dict.fromkeys(_moment_names(group), torch.zeros_like) | {"step": _no_steps}
 
 
-def step(group: Group, state: State, grads: list[Tensor], lr: Rates, origin: list[Tensor] | None = None) -> None:
-    """params = prox(origin, lr adam(grads)). ``origin`` is by default where the parameters are."""
+def step(
+    group: Group,
+    state: State,
+    grads: list[Tensor],
+    lr: Rates,
+    origin: list[Tensor] | None = None,
+    evaluate: Evaluator | None = None,
+) -> None:
+    """params = prox(origin, lr adam(grads)). ``origin`` is by default where the parameters are.
+
+    If ``evaluate`` has deferred its look at an overflow, the moments are kept from gradients that overflowed.
+    """
     grads = with_penalty(group, grads)
     if origin is not None:
         group.copy(group.params, origin)
@@ -56,15 +67,26 @@ def step(group: Group, state: State, grads: list[Tensor], lr: Rates, origin: lis
     for part, keep in _split_by_prox(group):
         rates = _selected(lr, keep)
         if part.blocks[0].clamps:
-            update(part, state, part.params, list(compress(grads, keep)), rates)
+            update(part, state, part.params, list(compress(grads, keep)), rates, evaluate)
             part.clamp()
         else:
+            if evaluate is not None:
+                evaluate.read([])
             update(part, state, part.params, list(compress(grads, keep)), 0.0)
             _prox_step(part, state, rates)
 
 
-def optimistic_step(group: Group, state: State, lr: Rates) -> None:
-    """params = prox(params, lr (2 u - previous)), where u is Adam's direction, which is kept for the next step."""
+def optimistic_step(
+    group: Group,
+    state: State,
+    lr: Rates,
+    transform: Callable[[list[Tensor]], None] | None = None,
+    optimism: float = 1.0,
+) -> None:
+    """params = prox(params, lr (u + optimism (u - previous))), where u is Adam's direction, which is kept.
+
+    ``transform`` changes the directions in place. It and ``optimism`` are for parameters with at most a box.
+    """
     for part, keep in _split_by_prox(group):
         rates = _selected(lr, keep)
         grads = with_penalty(part, part.grads())
@@ -73,18 +95,24 @@ def optimistic_step(group: Group, state: State, lr: Rates) -> None:
         if not part.blocks[0].clamps:
             update(part, state, part.params, grads, 0.0)
             _prox_step(part, state, rates, directions)
-        elif any(direction.element_size() < 4 for direction in directions):
-            # In 16 bits, adding the two terms in turn could round one away and keep the other.
-            change = [direction.clone() for direction in part.local(directions)]
-            write_direction(part, state, directions, grads)
-            torch._foreach_add_(change, part.local(directions), alpha=-2)
-            add_scaled(part.local(part.params), change, rates, 1)
-            part.clamp()
-        else:  # the previous direction is spent before the new one replaces it, which needs no copy
-            add_scaled(part.local(part.params), part.local(directions), rates, 1)
-            write_direction(part, state, directions, grads)
-            add_scaled(part.local(part.params), part.local(directions), rates, -2)
-            part.clamp()
+            continue
+        params = part.local(part.params)
+        # The previous direction is spent before the new one replaces it, which needs no copy. But in 16 bits, adding
+        # the two terms in turn could round one away and keep the other.
+        change = None
+        if any(direction.element_size() < 4 for direction in directions):
+            change = list(torch._foreach_mul(part.local(directions), optimism))
+        else:
+            add_scaled(params, part.local(directions), rates, optimism)
+        write_direction(part, state, directions, grads)
+        if transform is not None:
+            transform(directions)
+        if change is None:
+            add_scaled(params, part.local(directions), rates, -1 - optimism)
+        else:
+            torch._foreach_add_(change, part.local(directions), alpha=-1 - optimism)
+            add_scaled(params, change, rates, 1)
+        part.clamp()
 
 
 def write_direction(group: Group, state: State, out: list[Tensor], grads: list[Tensor]) -> None:
@@ -93,8 +121,16 @@ def write_direction(group: Group, state: State, out: list[Tensor], grads: list[T
     update(group, state, out, grads, -1.0)
 
 
-def update(group: Group, state: State, targets: list[Tensor], grads: list[Tensor], lr: Rates) -> None:
+def update(
+    group: Group, state: State, targets: list[Tensor], grads: list[Tensor], lr: Rates, evaluate: Evaluator | None = None
+) -> None:
     """Update the moments with ``grads``, and subtract ``lr`` times Adam's direction from ``targets``."""
+    if isinstance(lr, list) and not targets[0].is_cpu:  # the kernel takes one rate, and a launch for each is slow
+        directions = [torch.empty_like(target) for target in targets]
+        torch._foreach_zero_(group.local(directions))
+        update(group, state, directions, grads, -1.0, evaluate)
+        add_scaled(group.local(targets), group.local(directions), lr, -1)
+        return
     options = group.options
     first, second, *largest = (group.local(group.buffers(state, name)) for name in _moment_names(group))
     targets = group.local(targets)
@@ -111,9 +147,15 @@ def update(group: Group, state: State, targets: list[Tensor], grads: list[Tensor
     if fused:
         # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
         kernel = torch._fused_adam_
-        torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device=steps[0].device), alpha=1)
+        taken = torch.ones((), dtype=torch.float32, device=steps[0].device)
+        if evaluate is not None and evaluate.overflow is not None:  # the kernel skips by itself, with no wait
+            keywords["found_inf"] = evaluate.overflow.to(taken)
+            taken = taken - keywords["found_inf"]
+        torch._foreach_add_(steps, taken, alpha=1)
         increment_version(targets)  # the kernel does not, and autograd has to notice a graph of old weights
     else:
+        if evaluate is not None:
+            evaluate.read([])
         kernel = adam
         keywords.update(foreach=options["foreach"], fused=False)
     if isinstance(lr, list):
@@ -142,11 +184,13 @@ def decay_weights(group: Group, lr: Rates) -> None:
 
 def add_scaled(targets: list[Tensor], terms: list[Tensor], lr: Rates, factor: float) -> None:
     """targets += factor lr terms."""
-    if isinstance(lr, list):
+    if not isinstance(lr, list):
+        torch._foreach_add_(targets, terms, alpha=factor * lr)
+    elif targets[0].is_cpu:  # one pass over memory, where the list kernels need two
         for target, term, rate in zip(targets, terms, lr):
             target.add_(term, alpha=factor * rate)
     else:
-        torch._foreach_add_(targets, terms, alpha=factor * lr)
+        torch._foreach_add_(targets, torch._foreach_mul(terms, lr), alpha=factor)
 
 
 def _prox_step(group: Group, state: State, lr: Rates, previous: list[Tensor] | None = None) -> None:
@@ -157,16 +201,20 @@ def _prox_step(group: Group, state: State, lr: Rates, previous: list[Tensor] | N
     directions, the step is the optimistic one.
     """
     beta1, beta2 = group.options["betas"]
-    for i, (p, block, rate) in enumerate(zip(group.params, group.blocks, _each(group, lr))):
-        steps = state[p]["step"].to(wide(p.dtype))
-        second = block.pool(whole(state[p][_moment_names(group)[-1]])) / (1 - beta2**steps)
-        denominator = second.sqrt().to(p.dtype) + group.options["eps"]
-        mean = whole(state[p]["exp_avg"]) / (1 - beta1**steps).to(p.dtype)
+    means = group.buffers(state, "exp_avg")
+    squares = group.buffers(state, _moment_names(group)[-1])
+    counts = group.buffers(state, "step")
+    for batch in batches(group.params, group.blocks):
+        x = batch.read(group.params)
+        steps = batch.column(counts, x).to(wide(x.dtype))
+        second = batch.block.pool(batch.read(squares)) / (1 - beta2**steps)
+        denominator = second.sqrt().to(x.dtype) + group.options["eps"]
+        mean = batch.read(means) / (1 - beta1**steps).to(x.dtype)
         field = mean
         if previous is not None:
-            field = 2 * mean - denominator * whole(previous[i])
-            assign(previous[i], mean / denominator)
-        assign(p, block.prox(whole(p), field, rate / denominator))
+            field = 2 * mean - denominator * batch.read(previous)
+            batch.write(previous, mean / denominator)
+        batch.write(group.params, batch.block.prox(x, field, batch.column(_each(group, lr), x) / denominator))
 
 
 def _split_by_prox(group: Group) -> Iterator[tuple[Group, list[bool]]]:

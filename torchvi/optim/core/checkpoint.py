@@ -6,7 +6,8 @@ regularizer, and a record of:
 - ``format_version`` and ``method``
 - ``parameters``: each parameter's shape, dtype, domain and regularizer, to refuse a mismatch
 - ``settings``: the method's arguments that are not per group
-- ``run``: counters and the method's scalars, such as L
+- ``run``: counters and the method's scalars, such as L, and the averages of BatchNorm's statistics. An entry that an
+  older release did not write takes its default
 - ``noise``: the states of the noise models met inside closures, in the order met
 - ``pending``: between ``extrapolation()`` and ``step()``, the points to return to and the module buffers
 - ``held``: for each parameter, the names and dtypes of the entries that its state really holds
@@ -30,8 +31,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from ..._stacks import is_sharded, shard_like
+from ..._stacks import is_sharded, shard_like, whole
 from ...domains.block import Block
 from ...operators import Noise
 from .group import Group, State
@@ -118,10 +120,10 @@ class Checkpoints:
         state = dict(packed["state"])
         members = ((group, p, block) for group in groups for p, block in zip(group.params, group.blocks))
         for i, (group, p, block) in enumerate(members):
-            record["parameters"].append({"shape": list(p.shape), "dtype": str(p.dtype)} | block.describe())
+            record["parameters"].append({"shape": _shape(p), "dtype": str(p.dtype)} | block.describe())
             entries = state.pop(i, {})
             record["held"].append(_dtypes(entries))
-            if entries or p.requires_grad:
+            if entries or (p.requires_grad and not is_lazy(p)):
                 missing = {name: make(p) for name, make in initial_state(group).items() if name not in entries}
                 # torch's helpers refuse a parameter whose state has no tensor, so each gets this one.
                 state[i] = entries | missing | {_KEY: torch.full((1,), FORMAT_VERSION, device=p.device)}
@@ -204,9 +206,9 @@ def _record(saved: dict[str, Any], method: str) -> dict[str, Any]:
 
 
 def _check_parameter(i: int, p: Tensor, block: Block, entry: dict[str, Any]) -> None:
-    if list(p.shape) != entry["shape"]:
+    if entry["shape"] not in (None, _shape(p)):
         raise ValueError(
-            f"state_dict has shape {tuple(entry['shape'])} for parameter {i}, whose shape is {tuple(p.shape)}. "
+            f"state_dict has shape {entry['shape']} for parameter {i}, whose shape is {_shape(p)}. "
             "Build the optimizer on the same model."
         )
     if term := block.mismatch(entry):
@@ -214,6 +216,11 @@ def _check_parameter(i: int, p: Tensor, block: Block, entry: dict[str, Any]) -> 
             f"state_dict has the {term} {entry[term]} for parameter {i}, but the optimizer has {getattr(block, term)}. "
             f"Build it with the same {term}; you can change that after loading."
         )
+
+
+def _shape(p: Tensor) -> list[int] | None:
+    """A lazy parameter has no shape yet."""
+    return None if is_lazy(p) else list(p.shape)
 
 
 def _dtypes(entries: dict[str, Any]) -> dict[str, Any]:
@@ -227,6 +234,6 @@ def _placed(name: str, value: Any, dtype: Any, p: Tensor, converted: bool) -> An
     if name == "step":
         return value.to("cpu", copy=True)
     if is_sharded(value) and not is_sharded(p):
-        value = value.full_tensor()  # type: ignore[attr-defined]
+        value = whole(value)
     value = value.to(p.device, p.dtype if converted and value.is_floating_point() else dtype, copy=True)
     return shard_like(value, p) if value.shape == p.shape else value

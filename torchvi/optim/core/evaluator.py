@@ -14,7 +14,7 @@ from ..._common.replay import Moment
 from ..._stacks import Unscaler
 from ...operators._autograd.call import Call, is_unscaled
 from .parameters import Parameters, ParamGroups, first_gradient, gradients
-from .reductions import all_finite
+from .reductions import non_finite, read
 
 Closure = Callable[[], Any]
 Observer = Callable[[Any, Any], None]
@@ -64,10 +64,14 @@ class Evaluator:
         self.call = Call()
         self._before: Moment | None = None  # the first evaluation
         self._after: Moment | None = None
-        self._finite: bool | None = None  # known once the latest gradients have been unscaled
+        self._unscaled = False  # whether the latest gradients have been
+        self.overflow: Tensor | None = None  # whether scaled gradients overflowed, until the host has looked
 
-    def __call__(self, anchor: list[Tensor] | None = None, *, keep_noise: bool = False) -> Call:
-        self._finite = None
+    def __call__(self, anchor: list[Tensor] | None = None, *, keep_noise: bool = False, defer: bool = False) -> Call:
+        """With ``defer``, an accelerator is not waited for to learn of an overflow. The method finds the flag in
+        ``overflow``, has to do nothing that cannot be undone, and ends with another evaluation or with ``read``.
+        """
+        self._unscaled = False
         scaler = None if self._unscaler is None else self._unscaler.scaler
         self.call = Call(scaler=scaler, anchor=anchor, before_noise=self._policy.before_noise, stepping=True)
         if keep_noise:
@@ -75,17 +79,32 @@ class Evaluator:
         if self._closure is not None:
             self._run(self._closure)
         self.count += 1
-        self._check()
+        self._check(defer)
         if self.count == 1:
             for observer in self._policy.observers:
                 observer(self.result if self.call.losses is None else self.call.losses, self.call.operator)
         return self.call
 
     def unscale(self) -> None:
-        if self._unscaler is not None and self._finite is None:
-            self._unscaler.unscale(scaled=not is_unscaled(first_gradient(self._param_groups)))
-            self._finite = all_finite(gradients(self._param_groups))  # over all shards, so that all processes agree
-            self._unscaler.report(overflow=not self._finite)
+        if self._unscaler is None or self._unscaled:
+            return
+        self._unscaled = True
+        self._unscaler.unscale(scaled=not is_unscaled(first_gradient(self._param_groups)))
+        grads = gradients(self._param_groups)
+        # This looks at all shards, so that all processes skip alike.
+        overflow = non_finite(grads) if grads else torch.zeros((), dtype=torch.bool, device="cpu")
+        self._unscaler.report(overflow)
+        self.overflow = overflow if self.overflow is None else self.overflow | overflow
+
+    def read(self, tensors: list[Tensor]) -> list[list[float]]:
+        """Bring small tensors to the host. The same wait serves to raise ``Overflow``, if there has been one."""
+        if self.overflow is None:
+            return read(tensors)
+        *values, (overflowed,) = read([*tensors, self.overflow])
+        self.overflow = None
+        if overflowed:
+            raise Overflow
+        return values
 
     def finish(self) -> None:
         if self._after is not None:
@@ -135,7 +154,7 @@ class Evaluator:
             return []
         return [(p, p.grad) for options in self._param_groups for p in options["params"] if p.grad is not None]
 
-    def _check(self) -> None:
+    def _check(self, defer: bool) -> None:
         for group in self._parameters.groups(self._param_groups):
             if group.collect() - {torch.strided, None}:
                 raise RuntimeError(
@@ -143,10 +162,12 @@ class Evaluator:
                     "or set p.grad = p.grad.to_dense() after backward()."
                 )
         self.unscale()
-        if self._finite is False:
-            raise Overflow
-        if self._policy.checks_finite and not all_finite(gradients(self._param_groups)):
-            raise non_finite_field("at the current point" if self.count == 1 else "at the extrapolated point")
+        if self.overflow is not None and (self.overflow.is_cpu or not defer):
+            self.read([])
+        if self._policy.checks_finite and self._unscaler is None:  # under a scaler, it has counted as an overflow
+            grads = gradients(self._param_groups)
+            if grads and non_finite(grads):
+                raise non_finite_field("at the current point" if self.count == 1 else "at the extrapolated point")
 
     def _now(self) -> Moment:
         return Moment(self._parameters.modules, self._parameters.devices if self._policy.replays_draws else None)

@@ -53,8 +53,10 @@ class Extrapolating(Optimizer):
             self._move(group, self._snapshot.start(group))
 
     def _look_ahead(self, evaluate: Evaluator) -> None:
-        evaluate()
+        evaluate(defer=True)
         for group in self._groups():
+            if evaluate.overflow is not None:  # the step may yet be skipped, and the closure must not meet NaN weights
+                group.finite_grads(group.grads())
             for piece in group.pieces():
                 self._snapshot.save([piece])
                 self._move(piece, None)
@@ -76,6 +78,7 @@ class Extrapolating(Optimizer):
         found = scaler or stacks.wrapper_scaler(self) or stacks.take_unscaling_scaler(self)
         with self._transaction(self._policy(), None, stacks.unscaler(self, scaler, found)) as evaluate:
             self._look_ahead(evaluate)
+            evaluate.read([])
         self._half = HalfStep(
             skip=self._counts.skipped > skipped,
             unscaled=found is not None or unscaled,

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import compress
 from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..._common.inputs import precise
 from ..._stacks import assign, is_sharded, local, whole
+from ...domains.batches import batches
 from ...domains.block import Block
 from ...operators._autograd.roles import Role
 
@@ -24,6 +25,7 @@ Place = tuple[int, int]
 """The index of a parameter's group, and its own within that, which stand for it in a checkpoint."""
 
 _PIECE_ENTRIES = 400_000  # a few float32 tensors of this size fit a CPU's cache
+_JOINED_ENTRIES = 2**24  # an accelerator cleans this many entries at a time, which bounds the temporary
 _CACHED_ENTRIES = 10_000  # for tensors smaller than this, calls cost more than passes over memory
 
 
@@ -51,9 +53,9 @@ class Group:
         """The field is ``sign * grad``."""
         return -1.0 if self.options["maximize"] else 1.0
 
-    @cached_property
+    @property
     def size(self) -> int:
-        return sum(map(Tensor.numel, self.params))
+        return sum(p.numel() for p in self.params if not is_lazy(p))
 
     def places(self) -> list[Place]:
         return [(self.index, position) for position in self.positions]
@@ -72,7 +74,7 @@ class Group:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
         if self.collected:
             return self
-        return self.where([p.grad is not None or (unused and p.requires_grad) for p in self.params])
+        return self.where([p.grad is not None or (unused and p.requires_grad and not is_lazy(p)) for p in self.params])
 
     def pieces(self) -> list[Group]:
         """The group in parts that fit a CPU's cache, so that several passes over one part read memory once."""
@@ -106,8 +108,7 @@ class Group:
     def finite_grads(self, targets: list[Tensor]) -> list[Tensor]:
         """Copy the gradients to ``targets`` with zeros for NaN and infinity, so that no step leads to NaN weights."""
         self.copy(targets, self.grads())
-        for part in self.local(targets):
-            part.nan_to_num_(0.0, 0.0, 0.0)
+        _zero_non_finite(self.local(targets))
         return targets
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -143,9 +144,9 @@ class Group:
         params = self.params
         sources = params if origin is None else origin
         if not self.free:
-            for p, x, g, block in zip(params, sources, grads, self.blocks):
-                if not block.clamps:
-                    assign(p, block.prox(whole(x), self.sign * whole(g), step))
+            for batch in batches(params, self.blocks):
+                if not batch.block.clamps:
+                    batch.write(params, batch.block.prox(batch.read(sources), self.sign * batch.read(grads), step))
             clamps = [block.clamps for block in self.blocks]
             params, sources, grads = (list(compress(tensors, clamps)) for tensors in (params, sources, grads))
         if not params:
@@ -168,13 +169,23 @@ class Group:
         """Finish, in place, the prox step of the parameters that only have a box."""
         if self.free:
             return
+        on_device = []
         for p, block in zip(self.params, self.blocks):
-            if block.clamps and not block.free:
-                low, high = block.bounds(local(p))
-                if isinstance(low, Tensor) and is_sharded(p):
-                    assign(p, block.project(whole(p)))
-                else:
-                    local(p).clamp_(low, high)
+            if block.free or not block.clamps:
+                continue
+            low, high = block.bounds(local(p))
+            if isinstance(low, Tensor) and is_sharded(p):
+                assign(p, block.project(whole(p)))
+            elif p.is_cpu:  # one pass over memory, where the list kernels need two
+                local(p).clamp_(low, high)
+            else:
+                on_device.append((local(p), low, high))
+        for tensor_bounds in (False, True):
+            alike = [member for member in on_device if isinstance(member[1], Tensor) == tensor_bounds]
+            if alike:
+                params, lows, highs = map(list, zip(*alike))
+                torch._foreach_clamp_min_(params, lows)
+                torch._foreach_clamp_max_(params, highs)
 
 
 def by_player(groups: list[Group]) -> dict[str, list[Group]]:
@@ -195,3 +206,21 @@ def filled(p: Tensor, value: float) -> Tensor:
 def precise_zeros(p: Tensor) -> Tensor:
     """Zeros like ``p``, in a dtype that can take any other without loss."""
     return precise(torch.zeros_like(p))
+
+
+def _zero_non_finite(tensors: list[Tensor]) -> None:
+    """No list kernel does this, so on an accelerator the tensors are joined, which takes three launches for all."""
+    waiting: list[Tensor] = []
+    size = 0
+    for x, following in zip(tensors, [*tensors[1:], None]):
+        waiting.append(x)
+        size += x.numel()
+        if x.is_cpu or following is None or following.device != x.device or size >= _JOINED_ENTRIES:
+            if len(waiting) == 1:
+                x.nan_to_num_(0.0, 0.0, 0.0)
+            else:
+                joined = torch.cat([own.reshape(-1) for own in waiting]).nan_to_num_(0.0, 0.0, 0.0)
+                parts = joined.split([own.numel() for own in waiting])
+                torch._foreach_copy_(waiting, [part.view(own.shape) for part, own in zip(parts, waiting)])
+            waiting = []
+            size = 0

@@ -1,56 +1,85 @@
-"""Brings the singular values of matrices near 1, by Newton-Schulz steps (Jordan et al., 2024)."""
+"""Evens out the singular values of ``OptimisticMuon``'s directions, by Newton-Schulz steps (Jordan et al., 2024)."""
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import cache
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._common.inputs import wide
+from ..._stacks import apply_to_wholes
 
 _COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # Muon's: a step multiplies small values by 3.4, and keeps all below 1.21
 _STEPS = 3  # they lift values down to a fortieth of the norm; Muon's five were no better on GANs, and cost more
-_BATCH_ENTRIES = 2**22  # matrices of one shape share a product up to this size, which bounds the temporaries
-_SHORTEST_HALF = 128  # below this side, a product in bfloat16 is no faster than one in float32
+_BLOCK_ROWS = 128  # on a wide MLP, blocks of this height trained as well as those of 256, and better than those of 64
+_BATCH_ENTRIES = 2**22  # matrices of one shape share their products up to this size, which bounds the temporaries
 
 
-def orthogonalised(matrices: list[Tensor], eps: float) -> Iterator[tuple[int, Tensor]]:
-    """Each matrix's place in the list, and the result. A matrix whose entries are well below ``eps`` stays small."""
-    families: dict[Any, list[int]] = defaultdict(list)
-    for i, matrix in enumerate(matrices):
-        families[min(matrix.shape), max(matrix.shape), matrix.dtype, matrix.device].append(i)
-    for (short, long, dtype, device), members in families.items():
-        count = max(1, _BATCH_ENTRIES // (short * long))
-        half = dtype != torch.float64 and short >= _SHORTEST_HALF and _is_fast_in_bfloat16(device)
-        for batch in (members[start : start + count] for start in range(0, len(members), count)):
-            x = torch.stack([matrices[i] if len(matrices[i]) == short else matrices[i].T for i in batch]).to(
-                wide(dtype)
-            )
-            x /= torch.linalg.matrix_norm(x, keepdim=True).add_(max(eps * (short * long) ** 0.5, 1e-30))
+def orthogonalise_(tensors: list[Tensor], largest_rms: float | None = None) -> None:
+    """Even out each tensor's singular values in place. It keeps its norm, unless that is above ``largest_rms``.
+
+    A tensor is seen without its axes of length 1, as a matrix with a row for each index of its first axis. If both its
+    sides are long, the shorter is cut into blocks, so that the cost for each entry is bounded.
+    """
+    apply_to_wholes(partial(_orthogonalise_, largest_rms=largest_rms), tensors)
+
+
+def _orthogonalise_(tensors: list[Tensor], largest_rms: float | None) -> None:
+    alike: dict[Any, list[Tensor]] = defaultdict(list)
+    for x in tensors:
+        alike[x.shape, x.dtype, x.device].append(x)
+    for (shape, dtype, device), members in alike.items():
+        rows = next(size for size in shape if size > 1)
+        count = max(1, _BATCH_ENTRIES // shape.numel())
+        for start in range(0, len(members), count):
+            batch = members[start : start + count]
+            matrices = torch.stack(batch).reshape(len(batch), rows, -1).to(wide(dtype))
             with torch.autocast(device.type, enabled=False):
-                x = _newton_schulz(x.bfloat16() if half else x)
-            yield from ((i, result if len(matrices[i]) == short else result.T) for i, result in zip(batch, x))
+                matrices = _in_blocks(matrices, largest_rms)
+            torch._foreach_copy_(batch, matrices.to(dtype).contiguous().view(-1, *shape).unbind())
+
+
+def _in_blocks(matrices: Tensor, largest_rms: float | None) -> Tensor:
+    count, rows, columns = matrices.shape
+    if rows > columns:
+        return _in_blocks(matrices.mT, largest_rms).mT
+    parts = math.ceil(rows / _BLOCK_ROWS)
+    height = math.ceil(rows / parts)
+    if parts * height > rows:
+        matrices = pad(matrices, (0, 0, 0, parts * height - rows))
+    blocks = matrices.reshape(count * parts, height, columns)
+
+    tiny = torch.finfo(blocks.dtype).tiny
+    norms = torch.linalg.matrix_norm(blocks, keepdim=True)
+    blocks = _newton_schulz(blocks / norms.clamp(min=tiny**0.5))
+    if largest_rms is not None:
+        norms = norms.clamp(max=largest_rms * math.sqrt(height * columns))
+    blocks *= norms / torch.linalg.matrix_norm(blocks, keepdim=True).clamp(min=tiny)
+    return blocks.view(count, -1, columns)[:, :rows]
 
 
 def _newton_schulz(x: Tensor) -> Tensor:
-    """``x`` is a batch of matrices with no more rows than columns, and no singular value above 1."""
+    """``x`` is a batch of matrices with no more rows than columns, and no singular value above 1.
+
+    A step multiplies x by a polynomial of its Gram matrix. The steps are gathered on that small matrix, so that x
+    itself takes part in only two products.
+    """
+    gram = torch.bmm(x, x.mT)
+    factor = product = _polynomial(gram)
+    for _ in range(_STEPS - 1):
+        gram = torch.bmm(torch.bmm(factor, gram), factor)
+        factor = _polynomial(gram)
+        product = torch.bmm(factor, product)
+    return torch.bmm(product, x)
+
+
+def _polynomial(gram: Tensor) -> Tensor:
     a, b, c = _COEFFICIENTS
-    for _ in range(_STEPS):
-        gram = torch.bmm(x, x.mT)
-        polynomial = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
-        polynomial.diagonal(dim1=1, dim2=2).add_(a)
-        x = torch.bmm(polynomial, x)
-    return x
-
-
-@cache
-def _is_fast_in_bfloat16(device: torch.device) -> bool:
-    """A processor with no instructions for bfloat16 emulates it, many times slower than float32."""
-    if device.type == "cpu":
-        features: Any = getattr(torch.cpu, "get_capabilities", dict)()  # an older torch does not say
-        return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
-    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    result = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+    result.diagonal(dim1=1, dim2=2).add_(a)
+    return result

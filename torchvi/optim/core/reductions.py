@@ -1,9 +1,9 @@
-"""Sums over all parameters: in at least float32, in bounded memory, and alike on every process."""
+"""Sums over parameters: in at least float32, in bounded memory, in few kernels, and alike on every process."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -12,45 +12,68 @@ import torch
 from torch import Tensor
 
 from ..._common.inputs import wide
-from ..._stacks import local, process_groups, whole
+from ..._stacks import all_reduce, local, process_groups, whole
 from ...domains.block import Block
 from .group import Group
 
-_CHUNK = 1 << 16  # entries at a time: the temporaries then stay in a CPU's cache
+_CPU_CHUNK = 1 << 16  # entries at a time: the temporaries then stay in a CPU's cache
+_DEVICE_CHUNK = 1 << 23  # on an accelerator, enough work to outweigh a launch
 _EUCLIDEAN = Block()
+
+Members = list[tuple[Tensor, ...]]
+"""For each of some parameters, this process's part of the tensors that a sum needs."""
 
 
 def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
     """The sum of ``fn`` over flat chunks of the aligned, non-empty ``lists``, and over their shards."""
-    families: dict[Any, list[tuple[Tensor, ...]]] = defaultdict(list)
-    for tensors in zip(*lists):
-        groups = process_groups(tensors[0])
-        families[tensors[0].device, tensors[0].dtype, groups].append(tuple(map(local, tensors)) if groups else tensors)
     sums = []
-    for (_, dtype, groups), members in families.items():
-        parts = [fn(*(_join(column).to(wide(dtype)) for column in zip(*chunk))) for chunk in _chunks(members)]
-        sums.append(parts[0] if len(parts) == 1 else torch.stack(parts).sum(0))
-        for group in groups:
-            torch.distributed.all_reduce(sums[-1], group=group)
+    for groups, _, members in _families(lists):
+        sums.append(all_reduce(_local_total(fn, members), groups))
     return add_up(sums)
 
 
-def each(fn: Callable[..., Tensor], *lists: list[Tensor]) -> list[Tensor]:
-    """For each tensor, the sums over its entries of ``fn``, which maps flat vectors to ``(sums, entries)`` terms."""
-    first = lists[0][0]
-    small = [
-        i
-        for i, x in enumerate(lists[0])
-        if x.numel() <= _CHUNK // 16 and (x.dtype, x.device) == (first.dtype, first.device) and not process_groups(x)
-    ]
-    found = {}
-    if small:  # they share one call of fn
-        terms = fn(*(_join(tuple(tensors[i] for i in small)).to(wide(first.dtype)) for tensors in lists))
-        found = {i: part.sum(1) for i, part in zip(small, terms.split([lists[0][i].numel() for i in small], 1))}
-    return [
-        found[i] if i in found else total(lambda *parts: fn(*parts).sum(1), *([x] for x in tensors))
-        for i, tensors in enumerate(zip(*lists))
-    ]
+def each(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
+    """A row of sums for each tensor. ``fn`` maps flat vectors to ``(sums, entries)`` terms, none of them negative."""
+
+    def sums(members: Members) -> Tensor:
+        rows = []
+        for chunk in _runs(members):
+            if len(chunk) == 1:
+                rows.append(_local_total(lambda *parts: fn(*parts).sum(1), chunk)[None])
+                continue
+            lengths = [tensors[0].numel() for tensors in chunk]
+            parts = [part for terms in fn(*_joined(chunk)) for part in terms.split(lengths)]
+            rows.append(torch.stack(torch._foreach_norm(parts, 1)).view(-1, len(chunk)).T)
+        return torch.cat(rows)
+
+    return _in_order([(places, all_reduce(sums(members), groups)) for groups, places, members in _families(lists)])
+
+
+def squared_norms(tensors: list[Tensor], like: list[Tensor] | None = None) -> Tensor:
+    """Each tensor's squared norm. If they are bare shards, ``like`` has the tensors that they are laid out as."""
+    found = []
+    for groups, places, members in _families([tensors if like is None else like, tensors]):
+        own = [x for _, x in members]
+        norms = torch._foreach_norm(own, 2, dtype=wide(own[0].dtype))
+        found.append((places, all_reduce(torch.stack(norms).square(), groups)))
+    return _in_order(found)
+
+
+def geometric_total(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
+    """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
+    euclidean = [not block.entropic for block in group.blocks]
+    parts = []
+    if any(euclidean):
+        parts.append(total(partial(fn, _EUCLIDEAN), *(list(compress(tensors, euclidean)) for tensors in lists)))
+    for block, *tensors in zip(group.blocks, *lists):
+        if block.entropic:
+            parts.append(fn(block, *(whole(t).to(wide(t.dtype)) for t in tensors)))
+    return add_up(parts)
+
+
+def non_finite(tensors: list[Tensor]) -> Tensor:
+    """Whether any entry is NaN or infinite, as a tensor on the device."""
+    return total(lambda x: (x * 0).sum(), tensors).isnan()
 
 
 def add_up(terms: list[Tensor]) -> Tensor:
@@ -58,44 +81,74 @@ def add_up(terms: list[Tensor]) -> Tensor:
     return sum((term.to(terms[0].device) for term in terms[1:]), terms[0])
 
 
-def read(vectors: list[Tensor]) -> list[list[float]]:
-    """Bring small vectors to the host, with one device synchronisation for all."""
-    values = iter(torch.cat([vector.to(vectors[0].device) for vector in vectors]).tolist() if vectors else ())
-    return [[next(values) for _ in range(len(vector))] for vector in vectors]
+def read(tensors: Sequence[Tensor]) -> list[list[float]]:
+    """Bring small tensors to the host, each as a flat list, with one wait for each device."""
+    by_device: dict[torch.device, list[Tensor]] = defaultdict(list)
+    for x in tensors:
+        by_device[x.device].append(x.reshape(-1))
+    values = {device: iter(torch.cat(vectors).tolist()) for device, vectors in by_device.items()}
+    return [[next(values[x.device]) for _ in range(x.numel())] for x in tensors]
 
 
-def all_finite(tensors: list[Tensor]) -> bool:
-    return not tensors or bool(total(lambda x: (x * 0).sum(), tensors).isfinite())
+def _families(lists: Sequence[list[Tensor]]) -> Iterator[tuple[tuple[Any, ...], list[int], Members]]:
+    """The tensors that can be summed together, with the process groups that shard them and their places."""
+    places: dict[Any, list[int]] = defaultdict(list)
+    for i, x in enumerate(lists[0]):
+        places[x.device, x.dtype, process_groups(x)].append(i)
+    members = list(zip(*lists))
+    for (_, _, groups), own in places.items():
+        yield groups, own, [tuple(map(local, members[i])) for i in own]
 
 
-def _join(tensors: tuple[Tensor, ...]) -> Tensor:
-    return local(tensors[0]).reshape(-1) if len(tensors) == 1 else torch.cat([local(t).reshape(-1) for t in tensors])
+def _in_order(found: list[tuple[list[int], Tensor]]) -> Tensor:
+    """The families' rows, back in the order of the lists."""
+    if len(found) == 1:
+        return found[0][1]
+    device = found[0][1].device
+    rows = {place: row for places, values in found for place, row in zip(places, values.to(device))}
+    return torch.stack([rows[place] for place in sorted(rows)])
 
 
-def _chunks(members: list[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ...]]]:
-    chunk: list[tuple[Tensor, ...]] = []
+def _local_total(fn: Callable[..., Tensor], members: Members) -> Tensor:
+    parts = [fn(*_joined(chunk)) for run in _runs(members) for chunk in _cut(run)]
+    return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
+
+
+def _joined(chunk: Members) -> list[Tensor]:
+    """For each of the lists, its tensors in the chunk as one vector."""
+    dtype = wide(chunk[0][0].dtype)
+    if len(chunk) == 1:
+        return [x.reshape(-1).to(dtype) for x in chunk[0]]
+    return [torch.cat([x.reshape(-1) for x in column]).to(dtype) for column in zip(*chunk)]
+
+
+def _chunk_size(x: Tensor) -> int:
+    return _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK
+
+
+def _runs(members: Members) -> Iterator[Members]:
+    """Runs of members that fit a chunk together. A larger member is a run by itself."""
+    limit = _chunk_size(members[0][0])
+    run: Members = []
     size = 0
     for tensors in members:
-        if (n := tensors[0].numel()) > _CHUNK:
-            if tensors[0].is_contiguous():
-                tensors = tuple(tensor.reshape(-1) for tensor in tensors)
-            rows = max(1, _CHUNK * len(tensors[0]) // n)
-            yield from ([parts] for parts in zip(*(tensor.split(rows) for tensor in tensors)))
-            continue
-        if size + n > _CHUNK:
-            yield chunk
-            chunk, size = [], 0
-        chunk.append(tensors)
-        size += n
-    if chunk:
-        yield chunk
+        if run and size + tensors[0].numel() > limit:
+            yield run
+            run = []
+            size = 0
+        run.append(tensors)
+        size += tensors[0].numel()
+    yield run
 
 
-def geometric_total(group: Group, lists: list[list[Tensor]], fn: Callable[..., Tensor]) -> Tensor:
-    """The sum of ``fn`` over the group: in chunks where the geometry is Euclidean, and tensor by tensor elsewhere."""
-    euclidean = [not block.entropic for block in group.blocks]
-    parts = [total(partial(fn, _EUCLIDEAN), *(list(compress(t, euclidean)) for t in lists))] if any(euclidean) else []
-    for block, *tensors in zip(group.blocks, *lists):
-        if block.entropic:
-            parts.append(fn(block, *(whole(t).to(wide(t.dtype)) for t in tensors)))
-    return add_up(parts)
+def _cut(run: Members) -> list[Members]:
+    """The run itself, or the chunks of its one large member."""
+    tensors = run[0]
+    entries = tensors[0].numel()
+    limit = _chunk_size(tensors[0])
+    if entries <= limit:
+        return [run]
+    if tensors[0].is_contiguous():
+        tensors = tuple(x.reshape(-1) for x in tensors)
+    rows = max(1, limit * len(tensors[0]) // entries)
+    return [[parts] for parts in zip(*(x.split(rows) for x in tensors))]

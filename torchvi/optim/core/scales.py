@@ -1,8 +1,9 @@
 """The unit in which ``OptimisticMuon`` and ``AdaptiveExtraAdam`` measure each tensor's step.
 
-A layer's scale is the root mean square of its first weights. Any other tensor starts from the median of its player's
-layers, and is *free*: while the field steadily pushes it outward or inward its scale grows, up to its own size, so that
-it covers any distance in a few hundred steps. The scale falls back when the push ends.
+A layer's scale is the root mean square of its first weights. A tensor whose first size says nothing, because it starts
+constant or tiny, takes that of its player's typical layer. Such tensors and all vectors are *free*: while the field
+steadily pushes one outward or inward its scale grows, up to its own size, so that it covers any distance in a few
+hundred steps. A vector's scale falls back when the push ends, and a matrix keeps the size that it has found.
 """
 
 from __future__ import annotations
@@ -14,15 +15,19 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..._common.inputs import wide
 from ..._stacks import whole
 from .group import Group, Place, State, by_player
-from .pretrained import completed, is_matrix, looks_trained
+from .pretrained import in_context, is_matrix, looks_trained, matrix_shape
 from .reductions import each, read
 
-_NEAR_ZERO = 1e-3  # a matrix below this share of its player's median size counts as initialised to zero
-_NO_LAYER = 1e-4  # no usual initialisation is this small, so such a matrix may have far to go
+_NEAR_ZERO = 1e-3  # a trained matrix below this share of its player's typical size is as good as zero
+_TINY_START = 0.1  # and so is a fresh one below this, such as a codebook
+_TABLE = 4.0  # a tall one is a table, whose rows have to reach the size of activations: this many times the weights'
+_NO_LAYER = 1e-4  # no usual initialisation is this small,
+_LEAST_GAIN = 0.01  # or shrinks its input this much, so such a matrix may have far to go
 _MOST_GAIN = 1.5  # a usual initialisation multiplies the size of a layer's input by less than this
 _ALIKE = 3.0  # and its weights are within this factor of its biases, unless those are 0
 _MEMORY = 0.95  # the decay of the moving average of a free tensor's drift
@@ -36,6 +41,14 @@ class Drift(NamedTuple):
 
     first_scale: float
     mean: float  # from -1, always pushed outward, to 1, always inward
+
+
+class Look(NamedTuple):
+    """A tensor before its first step."""
+
+    size: float  # the root mean square
+    drawn: bool  # its entries vary more than their mean, as random ones do
+    trained: bool
 
 
 class Scales:
@@ -67,36 +80,33 @@ class Scales:
             shares[f"pretrained/{name}"] = trained / (sum(group.size for group in own) or 1)
         return shares
 
-    def measure(self, groups: list[Group], state: State) -> None:
-        """Give a scale and a guess to each parameter that has none yet."""
-        params = [p for group in groups for p in group.params]
-        if all("scale" in state[p] for p in params):
+    def measure(self, moving: list[Group], groups: list[Group], state: State) -> None:
+        """If a ``moving`` parameter has no scale yet, give one, and a guess, to all such in ``groups``.
+
+        Frozen weights get no scale, but tell what kind of network the others belong to.
+        """
+        if all("scale" in state[p] for group in moving for p in group.params):
             return
+        groups = [group.where([_can_be_measured(p) for p in group.params]) for group in groups]
+        params = [p for group in groups for p in group.params]
         with torch.autocast(params[0].device.type, enabled=False):
-            looks = read([_first_look(whole(p)) for p in params])
-        sizes = {p: size for p, (size, _) in zip(params, looks)}
-        guesses = {p: bool(guess) for p, (_, guess) in zip(params, looks)}
-        overall = _typical_size(sizes)
+            found = read([_first_look(whole(p)) for p in params])
+        looks = {p: Look(size, bool(drawn), bool(trained)) for p, (size, drawn, trained) in zip(params, found)}
+        standalone = {p for group in groups for p, role in zip(group.params, group.roles) if role.standalone}
+        overall = _typical_size(looks) or _typical_vector([looks[p] for p in params if p not in standalone])
+        mostly_trained = 2 * sum(p.numel() for p in params if looks[p].trained) > sum(p.numel() for p in params)
         for own in by_player(groups).values():
-            members = [member for group in own for member in zip(group.params, group.roles, group.places())]
-            typical = _typical_size({p: sizes[p] for p, _, _ in members})
-            layers = [p for p, _, _ in members if is_matrix(p)]
-            guesses |= dict(zip(layers, completed([guesses[p] for p in layers], [p.shape for p in layers])))
-            # A vector goes with the layer before it, or, in a group of vectors, with most of the weights.
-            if layers:
-                guess = guesses[layers[0]]
-            else:
-                mostly_trained = 2 * sum(p.numel() for p in params if guesses[p]) > sum(p.numel() for p in params)
-                guess = mostly_trained and not any(role.standalone for _, role, _ in members)
-            for p, role, place in members:
-                if is_matrix(p):
-                    guess = guesses[p]
+            places = {p: place for group in own for p, place in zip(group.params, group.places())}
+            typical = _typical_size({p: looks[p] for p in places})
+            for p, guess in _guesses({p: looks[p] for p in places}, mostly_trained).items():
                 if "scale" in state[p]:
                     continue
-                state[p]["scale"] = _first_scale(p, sizes[p], typical, overall)
-                self._trained[place] = guess and not role.standalone
-                if sizes[p] < _NO_LAYER:
-                    self._drifts[place] = Drift(state[p]["scale"], 0.0)
+                look = looks[p]._replace(trained=guess and p not in standalone)
+                self._trained[places[p]] = look.trained
+                if p.requires_grad or p.grad is not None:
+                    state[p]["scale"] = _first_scale(p, look, typical, overall)
+                    if _starts_tiny(p, look):
+                        self._drifts[places[p]] = Drift(state[p]["scale"], 0.0)
 
     def free(self, groups: list[Group]) -> list[Group]:
         """The tensors whose first size says nothing about how far they have to go."""
@@ -111,17 +121,21 @@ class Scales:
     def follow(self, free: list[Group], state: State, sums: list[list[float]]) -> None:
         """Grow or shrink the scales of the ``free`` tensors, given their ``drift_sums``."""
         members = (member for group in free for member in zip(group.params, group.roles, group.places()))
-        for (p, role, place), (push, squares, cubes) in zip(members, sums):
+        values = iter([value for own in sums for value in own])
+        for (p, role, place), inward, squares, cubes in zip(members, values, values, values):
             if not 0 < cubes < math.inf:
                 continue
             first, mean = self._drifts.get(place, Drift(state[p]["scale"], 0.0))
-            drift = push / squares
+            drift = inward / squares - 1
             size = cubes / squares
             mean = _MEMORY * mean + (1 - _MEMORY) * drift
             steady = abs(mean) > _STEADY and drift * mean > 0
             scale = state[p]["scale"] * (_STRETCH if steady else 1 / _STRETCH)
-            # A multiplier is in the units of the loss, which may also be far smaller than those of the weights.
-            least = max(min(first, size), _LEAST_SCALE) if role.multiplier else first
+            least = first
+            if role.multiplier:  # it is in the units of the loss, which may also be far smaller than the weights'
+                least = max(min(first, size), _LEAST_SCALE)
+            elif is_matrix(p) and not role.standalone:
+                least = max(first, min(state[p]["scale"], size, _usual_size(p)))
             state[p]["scale"] = min(max(scale, least), max(first, size))
             self._drifts[place] = Drift(first, mean)
 
@@ -132,41 +146,81 @@ def check_group(options: dict[str, Any]) -> None:
 
 
 def drift_sums(free: list[Group]) -> list[Tensor]:
-    """The sums that ``Scales.follow`` needs, for each tensor. Weights of x^2 let one entry go far while many rest."""
+    """The sums that ``Scales.follow`` needs, for each group. Weights of x^2 let one entry go far while many rest."""
 
     def terms(x: Tensor, g: Tensor) -> Tensor:
         squares = x.square()
-        return torch.stack([g.sign() * x.sign() * squares, squares, squares * x.abs()])
+        inward = 1 + g.sign() * x.sign()  # 2 where the field pushes x towards zero, and 0 where it pushes away
+        return torch.stack([inward * squares, squares, squares * x.abs()])
 
-    return [sums for group in free for sums in each(terms, group.params, group.grads())]
+    return [each(terms, group.params, group.grads()) for group in free]
 
 
-def _first_scale(p: Tensor, size: float, typical: float, overall: float) -> float:
+def _can_be_measured(p: Tensor) -> bool:
+    return not is_lazy(p) and p.is_floating_point() and p.element_size() > 1 and not p.is_meta
+
+
+def _first_look(x: Tensor) -> Tensor:
+    """The three fields of a ``Look``."""
+    x = x.detach().to(wide(x.dtype))
+    size = torch.linalg.vector_norm(x) / math.sqrt(max(x.numel(), 1))
+    # A lone number has no spread to judge by. One below 1 is more likely a layer's bias than a gain.
+    drawn = 2 * x.mean().square() < size.square() if x.numel() > 1 else (size > 0) & (size < 1)
+    trained = looks_trained(x) if is_matrix(x) else torch.zeros_like(drawn)
+    return torch.stack([size, drawn, trained])
+
+
+def _guesses(looks: dict[Tensor, Look], default: bool) -> dict[Tensor, bool]:
+    """Whether each of a player's tensors is trained. A vector goes with the layer before it, if there is any."""
+    layers = [p for p in looks if is_matrix(p)]
+    known = dict(zip(layers, in_context([looks[p].trained for p in layers], layers)))
+    guess = known[layers[0]] if layers else default
+    guesses = {}
+    for p in looks:
+        guess = known.get(p, guess)
+        guesses[p] = guess
+    return guesses
+
+
+def _first_scale(p: Tensor, look: Look, typical: float, overall: float) -> float:
     """``typical`` is the size of the player's layers, and ``overall`` that of all the optimizer's."""
     if not typical:  # multipliers, or biases in a group of their own
-        return min((known for known in (size, overall) if known), default=1.0)
-    if is_matrix(p) and size > _NEAR_ZERO * typical:
-        return size
-    return typical
+        return min((known for known in (look.size, overall) if known), default=1.0)
+    if look.trained:
+        informative = is_matrix(p) and look.size > _NEAR_ZERO * typical
+    else:  # a vector of random entries may be a layer with one output
+        informative = (is_matrix(p) or look.drawn) and look.size > _TINY_START * typical
+    if informative:
+        return look.size
+    rows, columns = matrix_shape(p)
+    is_table = is_matrix(p) and rows > columns and look.size > 0 and not look.trained
+    return _TABLE * typical if is_table else typical
 
 
-def _typical_size(sizes: dict[Tensor, float]) -> float:
-    """The median size of the layers, or 0 if there are none.
+def _starts_tiny(p: Tensor, look: Look) -> bool:
+    return look.size < _NO_LAYER or (is_matrix(p) and not look.trained and look.size < _LEAST_GAIN * _usual_size(p))
+
+
+def _usual_size(p: Tensor) -> float:
+    """The size of the weights of a layer that keeps its input's size."""
+    return 1 / math.sqrt(matrix_shape(p)[1])
+
+
+def _typical_size(looks: dict[Tensor, Look]) -> float:
+    """The median size of the matrices, or 0 if there are none.
 
     With equalized learning rates, weights are stored large and scaled down when used, and biases are not. So a layer
     counts as no larger than one that keeps its input's size, unless the vectors are stored large too.
     """
-    vectors = statistics.median([size for p, size in sizes.items() if not is_matrix(p)] or [math.inf])
+    vectors = statistics.median([look.size for p, look in looks.items() if not is_matrix(p)] or [math.inf])
     layers = [
-        min(size, max(_MOST_GAIN / p[0].numel() ** 0.5, _ALIKE * vectors))
-        for p, size in sizes.items()
-        if is_matrix(p) and size > 0
+        min(look.size, max(_MOST_GAIN * _usual_size(p), _ALIKE * vectors))
+        for p, look in looks.items()
+        if is_matrix(p) and look.size > 0
     ]
     return statistics.median(layers or [0.0])
 
 
-def _first_look(x: Tensor) -> Tensor:
-    """The root mean square, and whether the tensor looks trained."""
-    size = torch.linalg.vector_norm(x, dtype=wide(x.dtype)) / math.sqrt(max(x.numel(), 1))
-    judged = is_matrix(x) and x.numel() > 0 and min(len(x), x[0].numel()) > 1
-    return torch.stack([size, looks_trained(x).to(size) if judged else torch.zeros_like(size)])
+def _typical_vector(looks: list[Look]) -> float:
+    """The median size of the vectors of random entries, for a network whose layers all have one input or output."""
+    return statistics.median([look.size for look in looks if look.drawn] or [0.0])

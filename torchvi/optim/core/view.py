@@ -28,7 +28,7 @@ class OptimizerView:
     def modules(self) -> list[nn.Module]:
         return self._optimizer._parameters.modules
 
-    def members(self) -> Iterator[tuple[Tensor, str, float, Block | None]]:
+    def members(self) -> Iterator[tuple[Tensor, str, float, Block]]:
         """Each parameter with its player's name, the sign that turns its gradient into the field, and its domain."""
         for group in self._optimizer._all_groups():
             for p, player, block in zip(group.params, group.players(), group.blocks):

@@ -1,0 +1,47 @@
+"""Notices one of Adam's learning rates where ``lr`` is a multiplier near 1, since it would train nothing."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+_ADAMS_LARGEST = 0.01  # hardly any recipe gives Adam more, or would slow every group of ours this much
+_SECOND_LOOK = 50  # by this step, a warm-up that is written by hand has begun to rise
+
+
+class RateWarning:
+    """Warns once, if even the fastest relative group is that slow, and is not warming up."""
+
+    def __init__(self) -> None:
+        self._given: list[float] = []  # each group's lr when it was added
+        self._first: float | None = None  # the largest lr at the first step, unless that step has warned
+
+    def add_group(self, options: dict[str, Any]) -> None:
+        self._given.append(float(options["lr"]))
+
+    def check(self, method: str, param_groups: list[dict[str, Any]], steps: int) -> None:
+        if steps not in (0, _SECOND_LOOK):
+            return
+        relative = [(i, options) for i, options in enumerate(param_groups) if options.get("relative", True)]
+        now = max((float(options["lr"]) for _, options in relative), default=0.0)
+        if steps == 0:
+            peak = max((self._peak(i, options) for i, options in relative), default=0.0)
+        elif self._first is not None and now == self._first:  # it was set by hand, and has stayed
+            peak = now
+        else:
+            return
+        self._first = now
+        if 0 < peak <= _ADAMS_LARGEST:
+            self._first = None
+            warnings.warn(
+                f"lr={peak:g} looks like one of Adam's rates, but {method}'s lr multiplies a rate that it finds by "
+                "itself, so training will hardly move. Leave lr at 1. To keep Adam's rate and its meaning, use "
+                "OptimisticMuon(..., relative=False), or ExtraAdam.",
+                stacklevel=2,
+            )
+
+    def _peak(self, index: int, options: dict[str, Any]) -> float:
+        """The highest rate that the group is known to be heading for. torch's schedulers leave theirs in it."""
+        if "max_lr" in options:
+            return float(options["max_lr"])
+        return max([float(options["lr"]), float(options.get("initial_lr", 0.0)), *self._given[index : index + 1]])
