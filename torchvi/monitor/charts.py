@@ -33,6 +33,7 @@ _DESCRIPTIONS = {  # by the start of the tag; the first that fits is taken
     "multiplier/": "The constraint's price in units of the loss; of a vector, the largest. It is 0 while slack.",
     "loss/": "This player's loss. In a game it settles, but need not fall.",
     "step/ratio/": "How much the look-ahead changes this player's gradient: 1 to 2 is healthy.",
+    "step/relative/": "The length of this player's last step, as a share of the norm of its weights.",
     "step/pretrained/": "The share of this player's weights that are taken as pretrained, and get short steps.",
     "step/lipschitz": "The field's slope, as the line search found it. The step is its inverse.",
     "step/lr/": "This group's learning rate, or its multiplier.",
@@ -46,11 +47,13 @@ _DESCRIPTIONS = {  # by the start of the tag; the first that fits is taken
     "regularization/": "A weight that the method shrinks or grows by its schedule.",
 }
 
-_STEP, _RATE = "Step size: should settle", "Learning rate by player"
+_STEP = "Step size: should settle"
+_RATE = "Learning rate by player"
 _OVERVIEW = {
     "Error, log10: lower is better": "error/log10_.*",
     _STEP: "step/(size|lipschitz)",
     _RATE: "step/lr/.*",
+    "Step by player, as a share of its weights": "step/relative/.*",
     "Field by player: gradient size": "field_norm/.*",
     "Violation by constraint: should settle at 0 or below": "violation/.*",
     "Multiplier by constraint": "multiplier/.*",

@@ -1,4 +1,4 @@
-"""The numbers that a monitor charts, by tag."""
+"""Measures the numbers that a monitor charts. They stay on the device, so that one wait can fetch them all."""
 
 from __future__ import annotations
 
@@ -6,65 +6,121 @@ import math
 import numbers
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._common.inputs import wide
-from .._stacks import whole
+from .._stacks import local
 from ..constraint import Constraint
+from ..domains.batches import batches
 from ..domains.block import Block
 from ..operators import Operator
 from ..operators._views.view import latest_constraints, named_networks
+from ..optim.core.reductions import add_up, read, squared_norms
+
+Scalars = dict[str, Any]
+"""Numbers, or tensors of one entry, by tag."""
 
 
-def loss_values(result: Any) -> dict[str, float]:
+class Member(NamedTuple):
+    """A parameter of an optimizer."""
+
+    param: Tensor
+    player: str
+    sign: float  # the field is sign * grad
+    block: Block
+
+
+def fetched(scalars: Scalars) -> dict[str, float]:
+    tensors = {tag: value.detach() for tag, value in scalars.items() if isinstance(value, Tensor)}
+    values = {tag: value for tag, (value,) in zip(tensors, read(list(tensors.values())))}
+    return {tag: float(values.get(tag, value)) for tag, value in scalars.items()}
+
+
+def loss_values(result: Any) -> Scalars:
     """The curves for an operator's losses by name, or for whatever a closure returned."""
-    if isinstance(result, Tensor | numbers.Real):
-        result = {"closure": result} if torch.as_tensor(result).numel() == 1 else {}
-    elif isinstance(result, list | tuple):
+    if isinstance(result, list | tuple):
         result = dict(enumerate(result))
+    elif not isinstance(result, Mapping):
+        result = {"closure": result}
     return {
-        f"loss/{name}": float(torch.as_tensor(loss).detach())
-        for name, loss in (result.items() if isinstance(result, Mapping) else ())
+        f"loss/{name}": loss.detach().clone() if isinstance(loss, Tensor) else loss
+        for name, loss in result.items()
         if isinstance(loss, numbers.Real) or (isinstance(loss, Tensor) and loss.numel() == 1)
     }
 
 
-def field_values(members: Iterable[tuple[Tensor, str, float, Block | None]]) -> dict[str, float]:
-    """The field's norm by player, and the natural residual.
+def field_values(members: Iterable[Member]) -> Scalars:
+    """The field's norm by player, and the natural residual."""
+    values: Scalars = {}
+    residuals = []
+    for player, own in _by_player(members).items():
+        grads: list[Any] = [member.param.grad for member in own]
+        squares = squared_norms(grads)
+        values[f"field_norm/{player}"] = squares.sum().sqrt()
+        if all(member.block.free for member in own):
+            residuals.append(squares.sum())
+            continue
+        params = [member.param.detach() for member in own]
+        for batch in batches(params, [member.block for member in own]):
+            x = batch.read(params).to(wide(params[batch.places[0]].dtype))
+            field = batch.read(grads).to(x.dtype) * batch.column([member.sign for member in own], x)
+            residuals.append(batch.block.residual(x, field).square().sum())
+    return values | {"error/residual": add_up(residuals).sqrt() if residuals else 0.0}
 
-    Each parameter comes with its player's name, the factor that turns its gradient into the field, and its domain.
-    """
-    squares: dict[str, float] = defaultdict(float)
-    residual = 0.0
-    for p, name, factor, block in members:
-        if p.grad is not None and not p.grad.is_sparse:
-            g = whole(p.grad.detach()).to(wide(p.dtype)) * factor
-            squares[name] += float(g.square().sum())
-            residual += float((g if block is None else block.residual(whole(p.detach()).to(g.dtype), g)).square().sum())
-    norms = {f"field_norm/{name}": math.sqrt(square) for name, square in squares.items()}
-    return norms | {"error/residual": math.sqrt(residual)}
+
+class Start:
+    """A copy of the weights before a step, by which to measure it."""
+
+    def __init__(self, members: Iterable[Member]) -> None:
+        self._params = {player: [m.param.detach() for m in own] for player, own in _by_player(members).items()}
+        self._copies = {player: list(torch._foreach_mul(_local(own), 1)) for player, own in self._params.items()}
+
+    def step_values(self) -> Scalars:
+        """The length of each player's step, as a share of the norm of its weights before it."""
+        values = {}
+        for player, params in self._params.items():
+            before = self._copies[player]
+            size = squared_norms(before, like=params).sum()
+            change = squared_norms(list(torch._foreach_sub(_local(params), before)), like=params).sum()
+            values[f"step/relative/{player}"] = torch.where(size > 0, change / size, math.nan).sqrt()
+        return values
 
 
-def constraint_values(models: Iterable[nn.Module]) -> dict[str, float]:
+def constraint_values(models: Iterable[nn.Module]) -> Scalars:
     """The violation and the multiplier of each constraint in ``models``. Of a vector, they are the largest."""
     found: dict[Any, tuple[str, Tensor, Tensor | None]] = {}
     for model in models:
-        operators = [model] if isinstance(model, Operator) else []
-        for op in operators:
-            found |= {record[0]: record for record in latest_constraints(op)}
-        for prefix, network in [*(pair for op in operators for pair in named_networks(op)), ("", model)]:
+        networks = [("", model)]
+        if isinstance(model, Operator):
+            found |= {record[0]: record for record in latest_constraints(model)}
+            networks = named_networks(model) + networks
+        for prefix, network in networks:
             for name, module in network.named_modules(prefix=prefix):
                 if isinstance(module, Constraint) and module not in found:
                     violation = module.violation.abs() if module.equality else module.violation
                     found[module] = name or "constraint", violation, module.multiplier
-    values: dict[str, float] = {}
+    values: Scalars = {}
     for name, violation, multiplier in found.values():
         while f"violation/{name}" in values:  # two models may use the same name
             name += "_"
-        values[f"violation/{name}"] = float(violation.max())
+        values[f"violation/{name}"] = violation.max()
         if multiplier is not None:
-            values[f"multiplier/{name}"] = float(multiplier.detach().flatten()[multiplier.abs().argmax()])
+            low, high = multiplier.detach().aminmax()
+            values[f"multiplier/{name}"] = torch.where(high >= -low, high, low)
     return values
+
+
+def _by_player(members: Iterable[Member]) -> dict[str, list[Member]]:
+    """Those that have a dense gradient."""
+    players = defaultdict(list)
+    for member in members:
+        if member.param.grad is not None and not member.param.grad.is_sparse:
+            players[member.player].append(member)
+    return players
+
+
+def _local(tensors: list[Tensor]) -> list[Tensor]:
+    return [local(x) for x in tensors]

@@ -1,4 +1,4 @@
-"""TensorBoard curves."""
+"""``Monitor``, and the hooks by which it follows an optimizer's steps."""
 
 from __future__ import annotations
 
@@ -11,10 +11,13 @@ import torch
 
 from .._common.inputs import count, function
 from .._stacks import carried_scale, is_rank_zero, unwrapped
+from ..domains.block import Block
 from ..optim.core.optimizer import Optimizer
 from ..optim.core.view import OptimizerView
 from .charts import STAT_TAGS, add_described_scalar, overview
-from .curves import constraint_values, field_values, loss_values
+from .curves import Member, Scalars, Start, constraint_values, fetched, field_values, loss_values
+
+_FROM_GRADIENTS = ("field_norm/", "error/residual")  # the curves that a gradient scaler's scale is in
 
 
 class Monitor:
@@ -128,52 +131,77 @@ class _Watcher:
     """The step hooks of one attached optimizer."""
 
     def __init__(self, monitor: Monitor, optimizer: Any, error: Callable[[], float] | None, model: Any) -> None:
-        self.monitor, self.optimizer, self.error = monitor, optimizer, error
+        self.monitor = monitor
+        self.optimizer = optimizer
+        self.error = error
         self.view = OptimizerView(optimizer) if isinstance(optimizer, Optimizer) else None
-        self.steps, self.models = 0, [] if model is None else [model]
-        self.values: dict[str, float] | None = None
+        self.models = [] if model is None else [model]
+        self.steps = 0
+        self.values: Scalars = {}  # of the step under way, if it is being recorded
+        self.start: Start | None = None
 
     def observe(self, result: Any, operator: Any) -> None:
         """Read the unscaled field at the start of a step of one of torchvi's optimizers."""
-        self.steps, self.values = self.optimizer.stats["steps"] + 1, None
+        self.steps = self.optimizer.stats["steps"] + 1
+        self.start = None
         if self.view is not None and self.steps % self.monitor.every == 0:
-            models = [*self.models, *([] if operator is None else [operator]), *self.view.modules()]
-            self.values = field_values(self.view.members()) | loss_values(result) | constraint_values(models)
+            operators = [] if operator is None else [operator]
+            members = [Member(*member) for member in self.view.members()]
+            self._measure(members, [*self.models, *operators, *self.view.modules()], result)
 
     def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The same for one of torch's, which has no such hook."""
-        self.steps, self.values = self.steps + 1, None
-        if self.steps % self.monitor.every or (scale := carried_scale(optimizer)) is None:
+        self.steps += 1
+        self.start = None
+        if self.steps % self.monitor.every:
             return None
+        free = Block()
+        members = [
+            Member(p, options.get("name", f"group_{index}"), 1.0, free)
+            for index, options in enumerate(optimizer.param_groups)
+            for p in options["params"]
+        ]
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
-            self.values = self._field_values(scale)
+            self._measure(members, self.models, None)
             return None
 
         def watched() -> Any:
             result = closure()
-            self.values = self.values or self._field_values(scale) | loss_values(result)
+            if self.start is None:
+                self._measure(members, self.models, result)
             return result
 
         return (args[:1], kwargs | {"closure": watched})
 
     def after(self, optimizer: Any, args: Any, kwargs: Any) -> None:
-        stats = getattr(optimizer, "stats", {})
-        if self.values is None or stats.get("steps", self.steps) != self.steps:
+        start = self.start
+        self.start = None
+        if start is None:
             return
+        stats = getattr(optimizer, "stats", {})
+        if stats.get("steps", self.steps) != self.steps:  # it was skipped
+            return
+        scalars = self.values | start.step_values()
+        if self.view is None:
+            scalars |= carried_scale(optimizer)
         for index, group in enumerate(optimizer.param_groups):
-            self.values[f"step/lr/{group.get('name', f'group_{index}')}"] = float(group["lr"])
-        if hasattr(optimizer, "error_bound") and math.isfinite(bound := optimizer.error_bound()):
-            self.values["error/bound"] = bound
+            scalars[f"step/lr/{group.get('name', f'group_{index}')}"] = group["lr"]
         if self.error is not None:
-            self.values["error/custom"] = float(self.error())
-        record(self.monitor, self.steps, self.values, stats)
-        self.values = None
+            scalars["error/custom"] = self.error()
+        values = fetched(scalars)
+        if values.pop("found_inf", 0):
+            return
+        scale = values.pop("grad_scale", 1.0)
+        values |= {tag: value / scale for tag, value in values.items() if tag.startswith(_FROM_GRADIENTS)}
+        # A player that starts at zero has no size to measure its step by.
+        values = {tag: x for tag, x in values.items() if not (tag.startswith("step/relative/") and math.isnan(x))}
+        bound = optimizer.error_bound() if hasattr(optimizer, "error_bound") else math.inf
+        if math.isfinite(bound):
+            values["error/bound"] = bound
+        record(self.monitor, self.steps, values, stats)
 
-    def _field_values(self, scale: float) -> dict[str, float]:
-        """For one of torch's optimizers, whose gradients carry ``scale``."""
-        return constraint_values(self.models) | field_values(
-            (p, options.get("name", f"group_{index}"), (-1 if options.get("maximize") else 1) / scale, None)
-            for index, options in enumerate(self.optimizer.param_groups)
-            for p in options["params"]
-        )
+    @torch.no_grad()
+    def _measure(self, members: list[Member], models: list[Any], result: Any) -> None:
+        self.values = field_values(members) | loss_values(result) | constraint_values(models)
+        self.start = Start(members)

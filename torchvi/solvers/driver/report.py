@@ -57,9 +57,8 @@ class Reporter:
         for slot in view.players():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
         stats = method.stats() | {"evaluations": problem.evaluations}
-        record(
-            self._monitor, self._budget.steps, values | loss_values(view.losses()) | constraint_values([view.op]), stats
-        )
+        scalars = values | loss_values(view.losses()) | constraint_values([view.op])
+        record(self._monitor, self._budget.steps, fetched(scalars), stats)
 
     def close(self) -> None:
         self._bar.close()
