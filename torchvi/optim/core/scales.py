@@ -26,6 +26,7 @@ from .reductions import each, read
 _NEAR_ZERO = 1e-3  # a trained matrix below this share of its player's typical size is as good as zero
 _TINY_START = 0.1  # and so is a fresh one below this, such as a codebook
 _TABLE = 4.0  # a tall one is a table, whose rows have to reach the size of activations: this many times the weights'
+_MOST_FOR_GAINS = 2.0  # times the typical size, for a matrix whose size is mostly its mean
 _NO_LAYER = 1e-4  # no usual initialisation is this small,
 _LEAST_GAIN = 0.01  # or shrinks its input this much, so such a matrix may have far to go
 _MOST_GAIN = 1.5  # a usual initialisation multiplies the size of a layer's input by less than this
@@ -47,7 +48,7 @@ class Look(NamedTuple):
     """A tensor before its first step."""
 
     size: float  # the root mean square
-    drawn: bool  # its entries vary more than their mean, as random ones do
+    drawn: bool  # its entries vary far more than their mean, as random ones do
     trained: bool
 
 
@@ -165,7 +166,7 @@ def _first_look(x: Tensor) -> Tensor:
     x = x.detach().to(wide(x.dtype))
     size = torch.linalg.vector_norm(x) / math.sqrt(max(x.numel(), 1))
     # A lone number has no spread to judge by. One below 1 is more likely a layer's bias than a gain.
-    drawn = 2 * x.mean().square() < size.square() if x.numel() > 1 else (size > 0) & (size < 1)
+    drawn = 3 * x.mean().square() < size.square() if x.numel() > 1 else (size > 0) & (size < 1)
     trained = looks_trained(x) if is_matrix(x) else torch.zeros_like(drawn)
     return torch.stack([size, drawn, trained])
 
@@ -190,6 +191,8 @@ def _first_scale(p: Tensor, look: Look, typical: float, overall: float) -> float
         informative = is_matrix(p) and look.size > _NEAR_ZERO * typical
     else:  # a vector of random entries may be a layer with one output
         informative = (is_matrix(p) or look.drawn) and look.size > _TINY_START * typical
+    if informative and not (look.drawn or look.trained):  # a table of gains, which starts at 1
+        return min(look.size, _MOST_FOR_GAINS * typical)
     if informative:
         return look.size
     rows, columns = matrix_shape(p)
