@@ -34,6 +34,12 @@ def data() -> Images:
     return Images(images, read("train-labels-idx1-ubyte.gz", 8).long())
 
 
+@cache
+def small_data() -> Images:
+    """The same images at 16 x 16."""
+    return Images(avg_pool2d(data().images, 2), data().labels)
+
+
 def upward(width: int, norm: type[nn.Module] = nn.Identity) -> nn.Sequential:
     """A generator of transposed convolutions, with ``width`` channels at 16 x 16."""
     layers: list[nn.Module] = [nn.Linear(LATENT, 64 * width), nn.Unflatten(1, (4 * width, 4, 4))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,43 +17,41 @@ import torchvi as vi
 AVERAGE = 0.99  # the decay of the moving average of the weights, which is the network that gets scored
 
 
+def decayed(progress: float) -> float:
+    """The factor of a rate that falls linearly to zero over the second half of a run."""
+    return min(1.0, 2 * (1 - progress))
+
+
 class Trainer:
     """One of torchvi's optimizers on a task, written as a ``Game``. ``budget`` counts evaluations."""
 
     def __init__(
         self, task: Task, budget: int, method: str = "OptimisticMuon", lr: float = 1.0, decay: bool = True
     ) -> None:
-        self.task, self.budget, self.lr, self.decay = task, budget, lr, decay
-        self.betas = (0.9, 0.999) if task.pretrained else (0.5, 0.99)
+        self.task = task
+        self.budget = budget
+        self.lr = lr
+        self.decay = decay
         self.game = vi.Game(task.losses, dict(zip(task.names, (task.model, task.opponent))))
-        self.optimizers = self.build(method)
-        self.optimizer = self.optimizers[0]
-
-    def build(self, method: str) -> list[Any]:
-        betas = {"betas": self.betas} if method in ("ExtraAdam", "OptimisticAdam") else {}
-        return [getattr(vi.optim, method)(self.game, lr=self.lr, average=AVERAGE, **betas)]
+        options = {}
+        if method in ("ExtraAdam", "OptimisticAdam"):
+            options["betas"] = (0.9, 0.999) if task.pretrained else (0.5, 0.99)
+        self.optimizer = getattr(vi.optim, method)(self.game, lr=lr, average=AVERAGE, **options)
 
     @property
     def evaluations(self) -> int:
         return self.optimizer.stats["evaluations"]
 
     def step(self) -> None:
-        """One step. With ``decay``, the rate falls linearly to zero over the second half of the budget."""
-        factor = min(1.0, 2 * (1 - self.evaluations / self.budget)) if self.decay else 1.0
-        for optimizer in self.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = self.lr * factor
-        self.update(self.task.batch())
+        factor = decayed(self.evaluations / self.budget) if self.decay else 1.0
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.lr * factor
+        self.optimizer.step(self.game.closure(self.task.batch()))
 
-    def update(self, batch: Any) -> None:
-        self.optimizer.step(self.game.closure(batch))
-
-    def averaged(self) -> AbstractContextManager[None]:
-        return self.optimizer.averaged()
-
-    def report(self, fn: Callable[[nn.Module], Any]) -> Any:
-        """``fn`` of the averaged model, on draws that leave training's own as they were."""
-        with nullcontext() if self.task.pretrained else self.averaged(), torch.no_grad(), torch.random.fork_rng():
+    def report(self, fn: Callable[[nn.Module], Any], averaged: bool = True) -> Any:
+        """``fn`` of the averaged model or the latest one, on draws that leave training's own as they were."""
+        weights = self.optimizer.averaged() if averaged and not self.task.pretrained else nullcontext()
+        with weights, torch.no_grad(), torch.random.fork_rng():
             torch.manual_seed(12345)
             return fn(self.task.model)
 
