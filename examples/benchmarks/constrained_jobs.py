@@ -150,7 +150,7 @@ def policy() -> Job:
     return Job([logits], step, score, noise=0.004)
 
 
-# Each has the middle one of the five dual rates that Cooper gets.
+# Each has the dual rate from which the search for Cooper's starts.
 JOBS: dict[str, tuple[Callable[[], Job], float]] = {
     # The rule was chosen on these,
     "fairness": (fairness, 1e-2),

@@ -1,4 +1,4 @@
-"""Constraint, with no tuning, beside Cooper at the best of five dual rates under each of its two controllers.
+"""Constraint, with no tuning, beside Cooper at its best dual rate under each of its two controllers.
 
 Both use Adam at 0.01 for the same steps, and the rate falls to zero over the second half. The objective and the
 violation are those of the last point, as medians over the seeds.
@@ -20,6 +20,7 @@ from torch import Tensor, nn
 import torchvi as vi
 
 STEPS = 2000
+WIDEST = 6  # steps of about 3 in the dual rate, to either side
 PROPORTIONAL = 30.0  # the PI controller's proportional gain, as a multiple of its integral one
 
 Updater = Callable[[Job, torch.optim.Optimizer], Callable[[], object]]
@@ -80,10 +81,13 @@ def compare(name: str, seeds: range) -> None:
     noise, middle = JOBS[name][0]().noise, JOBS[name][1]
     print(f"{name:12} noise {noise:<6g} torchvi {{:.4g}} / {{:.4f}}".format(*train(name, ours, seeds)), end="")
     for controller in ("ascent", "PI"):
-        rates = [middle * 10 ** (k / 2) for k in range(-2, 3)]
-        runs = {rate: train(name, partial(coopers, controller, rate), seeds) for rate in rates}
-        best = min(rates, key=lambda rate: (max(runs[rate][1], noise), runs[rate][0]))
-        print(f"   {controller} at {best:.1g}: {{:.4g}} / {{:.4f}}".format(*runs[best]), end="")
+        runs: dict[int, tuple[float, float]] = {}
+        powers = [-2, -1, 0, 1, 2]
+        while powers:  # the search goes on until both neighbours of the best rate are worse
+            runs |= {k: train(name, partial(coopers, controller, middle * 10 ** (k / 2)), seeds) for k in powers}
+            best = min(runs, key=lambda k: (max(runs[k][1], noise), runs[k][0]))
+            powers = [k for k in (best - 1, best + 1) if k not in runs and abs(k) <= WIDEST]
+        print(f"   {controller} at {middle * 10 ** (best / 2):.1g}: {{:.4g}} / {{:.4f}}".format(*runs[best]), end="")
     print(flush=True)
 
 

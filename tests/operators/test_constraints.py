@@ -129,3 +129,10 @@ def test_a_constraint_that_changes_size_is_named():
     op(torch.ones(4))
     with pytest.raises(ValueError, match="inequalities returned 3 values.*index"):
         op(torch.ones(3))
+
+
+@pytest.mark.parametrize("name", ["AdaptiveExtraAdam", "OptimisticMuon", "AdaptiveMirrorProx", "solve"])
+def test_a_mean_over_no_rows_is_named(name):
+    op = vi.Lagrangian(vi.Field(lambda x: x - 1, [0.0, 0.0]), inequalities=[torch.sum, lambda x: x[:0].mean()])
+    with pytest.raises(vi.NonFiniteError, match=r"inequalities returned NaN.*entries \[1\].*no rows"):
+        vi.solve(op) if name == "solve" else getattr(vi.optim, name)(op).step(op.closure())

@@ -21,6 +21,8 @@ MEMBERS = [
     ("torch.nn.parallel", "DistributedDataParallel", "self.module.named_modules()"),
     ("torch.nn.parallel", "DistributedDataParallel", "self.require_forward_param_sync = True"),
     ("torch.nn.parallel", "DistributedDataParallel", "self.reducer = "),
+    ("torch.nn.parallel", "DistributedDataParallel", "self.parameters_to_ignore = set("),
+    ("transformers.core_model_loading", "set_param_for_module", "_is_hf_initialized = True"),
     ("torch.distributed.distributed_c10d", "_get_default_store", "def "),
     ("torch.distributed._composable_state", "_insert_module_state", "_module_state_mapping[module]"),
     ("torch.distributed.optim", "ZeroRedundancyOptimizer.__init__", "_init_local_optimizer"),

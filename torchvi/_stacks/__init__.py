@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from . import accelerate, ddp, fabric, lightning
-from .ddp import check_replicas, has_static_graph, note_wrapper, unsynchronised
+from .ddp import check_replicas, has_static_graph, keep_from_wrapper, note_wrapper, unsynchronised
 from .fabric import backward
 from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
 from .lightning import withheld_closure
@@ -29,6 +29,7 @@ from .scalers import (
     watched_param_groups,
 )
 from .sharing import apply_to_wholes
+from .transformers import was_loaded
 from .wrappers import unwrapped, write_through
 from .zero import refuse_partition
 
@@ -48,6 +49,7 @@ __all__ = [
     "is_distributed",
     "is_rank_zero",
     "is_sharded",
+    "keep_from_wrapper",
     "known_mean",
     "local",
     "note_wrapper",
@@ -61,6 +63,7 @@ __all__ = [
     "unscaler",
     "unsynchronised",
     "unwrapped",
+    "was_loaded",
     "watched_param_groups",
     "whole",
     "withheld_closure",

@@ -58,6 +58,13 @@ def note_wrapper() -> None:
         _noted.update(names["self"] for names in callers(DistributedDataParallel, "__init__", "__setstate__"))
 
 
+def keep_from_wrapper(buffers: list[str]) -> None:
+    """If a wrapper is being built, and is listing its modules, have it leave the ``buffers`` of these names alone."""
+    if is_distributed():
+        for names in callers(DistributedDataParallel, "__init__"):
+            names["self"].parameters_to_ignore.update(buffers)
+
+
 def enclosing_groups(variables: Sequence[Tensor], networks: Sequence[nn.Module], candidate: Any) -> list[Any]:
     """The process group of the noted wrapper, or of ``candidate``, that holds any of ``variables`` from outside."""
     inner, own = wrappers_in(networks), set(variables)

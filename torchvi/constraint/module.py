@@ -1,47 +1,48 @@
-"""A constraint for any training loop."""
+"""``Constraint``: it keeps the multipliers as buffers, decides when they move, and adds their terms to the loss.
+
+A checkpoint has ``multiplier``, ``violation``, ``_state`` (a packed ``rule.State``) and ``_shared`` (a mark, and a
+``rule.Pool``). In format 1, ``_memory``, ``_history`` and ``_pool`` stood in place of the last two.
+"""
 
 from __future__ import annotations
 
-import math
-import numbers
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
-from .._common.errors import ConvergenceWarning
+from .. import _stacks as stacks
 from .._common.inputs import count, wide
 from .._common.replay import overwrite
-from .._stacks import gather_rows, is_distributed, known_mean
+from .._common.tracing import is_transformed
 from ..operators._autograd.call import current_call
-from . import rule
+from . import inputs, rule
+from .watch import Watch
 
-_MISSING = (
-    "A Constraint was given NaN, as the mean over a group that the batch lacks is. That entry was left out, and its "
-    "multiplier kept. Pass only the groups that are present, with index=..., and never divide by a count of 0: that "
-    "makes the model's gradients NaN too."
-)
-_UNMET = (
-    "A Constraint stays violated although its multiplier now far outweighs the loss, so the multiplier has stopped "
-    "growing. The constraint may be infeasible. Check its sign (met when <= 0 or = 0) and that value has a gradient, "
-    "relax the limit, or raise the learning rate."
-)
+_MARK = 1232.0  # tells a written state from whatever memory held; it is exact in 16 bits, and no common number
+_SMOOTHING = 0.9  # the decay of ``violation``
+_PASSES = ModuleTracker()  # it knows whether a backward pass is under way
 
 
 class Constraint(nn.Module):
     """A limit to train under, with any optimizer and no rate to tune: ``loss = constraint(loss, value)``.
 
-    It adds its multipliers times ``value`` to the loss. As with BatchNorm, its state is buffers, which a call updates
-    in training mode and leaves alone in ``eval()``. So keep it in the model, and it is saved with the model.
+    It adds its multipliers times ``value`` to the loss. As with BatchNorm, its state is buffers, so keep it in the
+    model, and it is saved with the model. A call moves them in training mode, unless gradients are off.
     ``multiplier`` holds the multipliers, and ``violation`` the running mean of what was measured.
+
+    ``initial``, ``limit``, ``rate`` and ``damping`` are numbers, or have an entry for each constraint.
 
     Args:
         size: the number of constraints, or their shape. By default there is one.
         equality: whether ``value`` is to be 0, and not at most 0.
+        initial: the multiplier's first value.
+        limit: a bound on the multiplier's size.
+        rate: your own gain, in place of those that the rule finds. For a measurement c, ``integral += rate * c``, and
+            then ``multiplier = integral + damping * c``. Both stop at ``limit``, and for an inequality at 0.
+        damping: the proportional gain that goes with ``rate``.
         process_group: the processes whose measurements move the multipliers. By default they are all that
             ``torch.distributed`` has, and each must make every call. ``False`` keeps this process to itself.
 
@@ -58,26 +59,42 @@ class Constraint(nn.Module):
 
     multiplier: Tensor
     violation: Tensor
-    _memory: Tensor
-    _history: Tensor
-    _pool: Tensor
-    _alarms: Tensor
+    _state: Tensor
+    _shared: Tensor
+    _calls: Tensor  # for the watch: how often each constraint has been seen, on average
+    _missing: Tensor  # whether NaN has been met
 
-    def __init__(self, size: int | Sequence[int] = (), equality: bool = False, *, process_group: Any = None) -> None:
+    def __init__(
+        self,
+        size: int | Sequence[int] = (),
+        equality: bool = False,
+        *,
+        initial: Any = 0.0,
+        limit: Any = None,
+        rate: Any = None,
+        damping: Any = 0.0,
+        process_group: Any = None,
+    ) -> None:
         super().__init__()
         if not isinstance(equality, bool):
             raise TypeError(f"equality is {equality!r}. Pass True or False, and one Constraint for each kind.")
         self.size = torch.Size(count("size", n) for n in (size if isinstance(size, Sequence) else [size]))
-        self.equality, self._group = equality, process_group
-        shapes = {"multiplier": self.size, "violation": self.size, "_memory": (*self.size, rule.MEMORY)}
-        for name, shape in (shapes | {"_history": (rule.HISTORY,), "_pool": (rule.POOL,), "_alarms": (2,)}).items():
-            zeros = torch.zeros(shape, dtype=wide(torch.get_default_dtype()))
-            self.register_buffer(name, zeros, persistent=name != "_alarms")
-        self._told = [False, False]
-        self._arrived: Tensor | None = None
-        self._journaled = False
+        self.equality = equality
+        self.initial = inputs.setting("initial", initial, self.size, signed=equality)
+        self.limit = None if limit is None else inputs.setting("limit", limit, self.size, infinite=True)
+        self.rate = None if rate is None else inputs.setting("rate", rate, self.size)
+        self.damping = inputs.setting("damping", damping, self.size)
+        if rate is None and _anywhere(self.damping != 0):
+            raise ValueError("damping is given without rate. Pass both, or neither, and the rule finds its own gains.")
+        if self.limit is not None and _anywhere(abs(self.initial) > self.limit):
+            raise ValueError("initial is beyond limit. Lower initial, or raise limit.")
+        self._group = process_group
+        self._register_state(torch.zeros(self.size, dtype=wide(torch.get_default_dtype())))
+        self.reset_parameters()
 
-    def forward(self, loss: Tensor, value: Tensor, measured: Any = None, index: Any = None) -> Tensor:
+    def forward(
+        self, loss: Tensor, value: Tensor, measured: Any = None, index: Any = None, *, update: bool = True
+    ) -> Tensor:
         """The loss plus the sum of the multipliers times ``value``, after the multipliers have moved.
 
         Args:
@@ -86,131 +103,213 @@ class Constraint(nn.Module):
             measured: the true values, if ``value`` is only a smooth stand-in. They need no gradient.
             index: which constraints this batch has seen, along the first axis of ``size``. One that is repeated counts
                 in the loss each time, and moves its multiplier once, by the mean.
+            update: ``False`` uses the multipliers as they are.
         """
-        loss, value, measured, index = self._checked(loss, value, measured, index)
-        if self.training:
-            with torch.no_grad():
-                self._update(loss.detach(), measured, index, value.detach())
+        self._make_ready()
+        loss = inputs.checked_loss(loss, value, self.multiplier)
+        index = inputs.checked_index(index, self.multiplier)
+        value = inputs.by_constraint("value", value, index, self.size)
+        plain = c = value.detach().to(self.multiplier.dtype)
+        if measured is not None:
+            c = inputs.by_constraint("measured", inputs.as_measurement(measured, self.multiplier), index, self.size)
+        index = None if index is None else index.flatten()
+        if self.training and update and self._is_training_pass():
+            self._move(rule.Measurement(c, plain, loss.detach().reshape(()).to(c.dtype).to(c.device)), index)
         weights = self.multiplier.clone() if index is None else self.multiplier[index]
-        return loss + (weights * value.nan_to_num(0.0, 0.0, 0.0)).sum().to(
-            torch.promote_types(wide(loss.dtype), value.dtype)
-        )
+        term = (weights * value.nan_to_num(0.0, 0.0, 0.0)).sum()
+        return loss + term.to(loss.device, torch.promote_types(wide(loss.dtype), value.dtype))
 
+    def update(self, measured: Any, index: Any = None) -> None:
+        """Move the multipliers by ``measured``, with no loss, as once for each rollout. It works in any mode.
+
+        The steps in between pass ``update=False``. ``index`` says which constraints were measured.
+        """
+        self._make_ready()
+        index = inputs.checked_index(index, self.multiplier)
+        c = inputs.by_constraint("measured", inputs.as_measurement(measured, self.multiplier), index, self.size)
+        self._move(rule.Measurement(c), None if index is None else index.flatten())
+
+    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Start afresh."""
         for buffer in self.buffers():
             buffer.zero_()
-        self._told, self._arrived = [False, False], None
+        self._shared[0] = _MARK
+        self.multiplier.add_(inputs.rows_of(self.initial, None, self.multiplier))
+        rule.State.unpack(self._state).integral.copy_(self.multiplier)
+        self._watch = Watch()
 
     def train(self, mode: bool = True) -> Constraint:
-        self._warn()  # compiled code cannot, and neither can a call that must not wait for the device
+        if self._verified and not self.multiplier.is_meta:
+            self._look()  # compiled code cannot
         return super().train(mode)
 
     def extra_repr(self) -> str:
-        return f"size={tuple(self.size)}, equality={self.equality}"
+        given = {name: getattr(self, name) for name in ("limit", "rate") if getattr(self, name) is not None}
+        return ", ".join(f"{k}={v}" for k, v in ({"size": tuple(self.size), "equality": self.equality} | given).items())
+
+    def named_modules(self, memo: Any = None, prefix: str = "", *args: Any, **kwargs: Any) -> Iterator[Any]:
+        if self._group is False:
+            stacks.keep_from_wrapper([f"{prefix}.{name}".lstrip(".") for name in self._buffers])
+        yield from super().named_modules(memo, prefix, *args, **kwargs)
+
+    # When and how the multipliers move
+
+    def _is_training_pass(self) -> bool:
+        """True once for each pass that gives gradients, although activation checkpointing calls the model twice.
+
+        The second call comes during the backward pass. The first has gradients on, unless checkpointing is reentrant.
+        """
+        if torch.compiler.is_compiling():
+            return torch.is_grad_enabled()
+        if _PASSES.is_bw:
+            return self._passed_over and torch.is_grad_enabled()
+        vars(self)["_passed_over"] = not torch.is_grad_enabled()
+        return torch.is_grad_enabled()
+
+    @torch.no_grad()
+    def _move(self, seen: rule.Measurement, index: Tensor | None) -> None:
+        eager = not torch.compiler.is_compiling()
+        if self._journaled != eager:  # it tells an optimizer that evaluates twice whether to copy the buffers
+            self._journaled = eager
+        self._missing.logical_or_((seen.c if seen.value is None else seen.c + seen.value).isnan().any())
+        if stacks.is_distributed() and self._group is not False:
+            seen, index = self._across_processes(seen, index)
+        if eager:
+            seen = seen._replace(share=current_call().share)
+        if index is not None:
+            if not len(index):
+                return
+            c, value = (None if x is None else inputs.mean_of_repeats(x, index) for x in (seen.c, seen.value))
+            seen = seen._replace(c=c, value=value, spacing=max(self.size[0] / len(index), 1))
+        self._advance(seen, index)
+        self._calls.add_(1 / seen.spacing)
+        if eager and self._watch.is_due(1 / seen.spacing):
+            self._look()
+        elif eager and self._missing.is_cpu and self._missing:
+            self._watch.warn(self._missing)
+
+    def _advance(self, seen: rule.Measurement, index: Tensor | None) -> None:
+        buffers = self._state, self.violation, self.multiplier
+        packed, violation, multiplier = buffers if index is None else (buffer[index] for buffer in buffers)
+        state = rule.State.unpack(packed)
+        limit = None if self.limit is None else inputs.rows_of(self.limit, index, packed)
+        bounds = rule.Bounds(self.equality, limit)
+        if self.rate is not None:
+            gains = (inputs.rows_of(gain, index, packed) for gain in (self.rate, self.damping))
+            new_state, new_multiplier = rule.fixed(state, seen, bounds, *gains)
+        elif index is None:
+            new_state, new_multiplier = rule.adaptive(state, seen, bounds, None)
+        else:
+            pool = rule.follow_pool(rule.Pool(*self._shared[1:]), state, seen.c, self.equality)
+            overwrite(self._shared, None, torch.stack([self._shared[0], *pool]))
+            new_state, new_multiplier = rule.adaptive(state, seen, bounds, pool)
+        smoothed = violation.lerp(seen.c, 1 - _SMOOTHING ** (seen.share * seen.spacing))
+        new_violation = torch.where(state.size > 0, smoothed, seen.c)
+        # A measurement that is not finite changes nothing.
+        sound = (new_violation + new_multiplier + new_state.size) * 0 == 0
+        overwrite(self._state, index, torch.where(sound[..., None], new_state.pack(), packed))
+        overwrite(self.violation, index, torch.where(sound, new_violation, violation))
+        overwrite(self.multiplier, index, torch.where(sound, new_multiplier, multiplier))
+
+    def _across_processes(self, seen: rule.Measurement, index: Tensor | None) -> tuple[rule.Measurement, Tensor | None]:
+        """The mean of all the processes' measurements, or with ``index`` all their rows."""
+        known = [seen.c]
+        if seen.value is not None and seen.loss is not None:
+            known += [seen.value, seen.loss.expand_as(seen.c)]
+        if index is None:
+            c, *rest = stacks.known_mean(torch.stack(known), self._group)
+            return rule.Measurement(c, *rest), None
+        rows, index = stacks.gather_rows(torch.stack(known[:2], -1), index, self._group)
+        if seen.loss is None:
+            return rule.Measurement(rows[..., 0]), index
+        return rule.Measurement(rows[..., 0], rows[..., 1], stacks.known_mean(seen.loss, self._group)), index
+
+    def _look(self) -> None:
+        if not is_transformed():  # under torch.func, the watch would keep tensors that do not outlive the call
+            self._watch.look(rule.State.unpack(self._state), self.equality, self._calls)
+            self._watch.warn(self._missing)
+
+    # Conversions, checkpoints and pickles
+
+    def _register_state(self, multiplier: Tensor) -> None:
+        self.register_buffer("multiplier", multiplier)
+        self.register_buffer("violation", torch.zeros_like(multiplier))
+        self.register_buffer("_state", multiplier.new_zeros((*self.size, rule.COLUMNS)))
+        self.register_buffer("_shared", multiplier.new_zeros(1 + len(rule.Pool._fields)))
+        self.register_buffer("_calls", multiplier.new_zeros(()), persistent=False)
+        self.register_buffer("_missing", multiplier.new_zeros((), dtype=torch.bool), persistent=False)
+        self._watch = Watch()
+        self._verified = not multiplier.is_meta  # whether the buffers are known to have been written
+        self._journaled = False
+        self._passed_over = False  # the last call in training mode had gradients off
+
+    def _make_ready(self) -> None:
+        """A model that was built on the meta device has been given memory, but perhaps no values, and any dtype."""
+        if not self._verified and not self.multiplier.is_meta:
+            torch.compiler.disable(self._verify)()
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _verify(self) -> None:
+        self._apply(lambda buffer: buffer)
+        self._calls = self.multiplier.new_zeros(())
+        self._missing = self.multiplier.new_zeros((), dtype=torch.bool)
+        self._verified = True
+        if self._shared[0] == _MARK:
+            return
+        if stacks.was_loaded(self.multiplier):  # from a checkpoint of format 1, by a loader that bypasses ours
+            for name, value in _upgraded(self.multiplier, self.violation, None).items():
+                getattr(self, name).copy_(value)
+        else:
+            self.reset_parameters()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         """Follow the model to a device or to float64, but not to 16 bits, which could not hold the state."""
 
         def converted(buffer: Tensor) -> Tensor:
             new = fn(buffer)
+            if buffer.is_meta and not new.is_meta:
+                self._verified = False
+            if buffer.dtype == torch.bool:
+                return new.bool()
             return new if new.dtype == wide(new.dtype) else buffer.to(new.device, torch.float32)
 
         return super()._apply(converted, *args, **kwargs)
 
-    def _checked(self, loss: Any, value: Any, measured: Any, index: Any) -> tuple[Tensor, Tensor, Tensor, Any]:
-        like = self.multiplier
-        if not isinstance(value, Tensor) or not value.is_floating_point():
-            raise TypeError("value is not a floating tensor. Pass what is to be <= 0 or = 0, and not a comparison.")
-        loss = like.new_full((), float(loss)) if isinstance(loss, numbers.Real) else loss
-        if not isinstance(loss, Tensor) or loss.numel() != 1:
-            raise ValueError("loss is not a scalar tensor. Reduce it with .mean(), and pass it first.")
-        shape = self.size
-        if index is not None:
-            index = self._checked_index(torch.as_tensor(index))
-            shape = index.shape + shape[1:]
-        measured = value.detach() if measured is None else torch.as_tensor(measured, device=like.device).detach()
-        for name, given in (("value", value), ("measured", measured)):
-            if given.shape != shape and not given.numel() == math.prod(shape) == 1:
-                raise ValueError(
-                    f"{name} has shape {tuple(given.shape)}, but this Constraint expects {tuple(shape)}. Pass one "
-                    "value a constraint: set size to their number, and index to those that the batch has seen."
-                )
-        if index is not None:
-            index, shape = index.flatten().to(like.device, torch.long), torch.Size([index.numel()]) + self.size[1:]
-        return loss, value.reshape(shape), measured.reshape(shape).to(like.dtype), index
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *args: Any) -> None:
+        for key in (prefix + name for name in self._buffers if prefix + name in saved):
+            if saved[key].dtype != wide(saved[key].dtype):
+                saved[key] = saved[key].float().nan_to_num()  # it was stored in 16 bits, and may be assigned as it is
+        if all(prefix + name in saved for name in ("multiplier", "violation", "_memory")):
+            memory, _, _ = (saved.pop(prefix + name, None) for name in ("_memory", "_history", "_pool"))
+            upgraded = _upgraded(saved[prefix + "multiplier"], saved[prefix + "violation"], memory)
+            saved.update({prefix + name: value for name, value in upgraded.items()})
+        super()._load_from_state_dict(saved, prefix, *args)
+        if self._calls.device != self.multiplier.device:  # assign=True has replaced the others
+            self._verified = False
+        self._watch = Watch()
 
-    def _checked_index(self, index: Tensor) -> Tensor:
-        if not self.size:
-            raise ValueError("index was given to a single Constraint. Build it with size, the number of constraints.")
-        if index.dtype == torch.bool or (index.numel() and index.is_floating_point()):
-            raise TypeError(f"index has the dtype {index.dtype}. Pass integers; for a mask, mask.nonzero()[:, 0].")
-        if index.is_cpu and index.numel() and not torch.compiler.is_compiling():  # elsewhere, torch's own check serves
-            places = index.numpy()
-            if places.min() < 0 or places.max() >= self.size[0]:
-                raise IndexError(
-                    f"index runs from {places.min()} to {places.max()}, but there are {self.size[0]} constraints. "
-                    f"Pass indices from 0 to {self.size[0] - 1}, or raise size."
-                )
-        return index
-
-    def _update(self, loss: Tensor, c: Tensor, index: Tensor | None, value: Tensor) -> None:
-        eager = not torch.compiler.is_compiling()
-        if self._journaled != eager:  # it tells an optimizer that evaluates twice whether to copy the buffers
-            self._journaled = eager
-        steps, loss = current_call().share if eager else 1.0, loss.reshape(()).to(wide(loss.dtype))
-        missing = (c + value).isnan().any()
-        if is_distributed() and self._group is not False:
-            loss, c, index = self._shared(loss, c, index)
-        buffers = [self._memory, self.violation, self.multiplier]
-        if index is None:
-            old = buffers
-        elif len(index):
-            old, c = [buffer[index] for buffer in buffers], _mean_of_repeats(c, index)
-            steps *= max(self.size[0] / len(index), 1)  # how long it is, on average, since each was last seen
-        else:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_memory" not in self._buffers:
             return
-        arrays: list[Any] = [loss, c, self._history, self._pool, *old]
-        if on_host := eager and type(c) is Tensor and c.is_cpu:
-            arrays = [array.numpy()[()] for array in arrays]
-        with np.errstate(all="ignore") if on_host else nullcontext():
-            history = rule.follow_loss(arrays[2], arrays[0])
-            pool = None if index is None else rule.follow_pool(arrays[3], arrays[4], arrays[1], self.equality)
-            *new, capped = rule.advance(arrays[4:], arrays[1], history, pool, self.equality, steps)
-        writes = [(self._history, None, history), *([] if pool is None else [(self._pool, None, pool)])]
-        for buffer, rows, values in [*writes, *zip(buffers, [index] * 3, new)]:
-            overwrite(buffer, rows, torch.as_tensor(values, dtype=buffer.dtype))
-        if not on_host or capped or missing.numpy():
-            self._alarms.add_(torch.stack([missing, torch.as_tensor(bool(capped) if on_host else capped)]))
-            if eager:
-                self._warn()
-
-    def _shared(self, loss: Tensor, c: Tensor, index: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The mean loss and the measurements of all the processes."""
-        if index is not None:
-            return known_mean(loss.to(torch.promote_types(loss.dtype, c.dtype)), self._group), *gather_rows(
-                c, index, self._group
-            )
-        joined = known_mean(torch.cat([loss[None], c.flatten()]), self._group)
-        return joined[0], joined[1:].view(c.shape).to(c.dtype), None
-
-    def _warn(self) -> None:
-        """Give each warning once. From an accelerator, the alarms are copied without waiting, and read a call later."""
-        alarms = self._alarms
-        if alarms.is_meta:
-            return
-        if not alarms.is_cpu:
-            if self._arrived is None:
-                self._arrived = torch.zeros(2, dtype=alarms.dtype, device="cpu", pin_memory=alarms.is_cuda)
-            alarms = self._arrived.copy_(alarms, non_blocking=True)
-        for i, raised in enumerate(alarms.numpy()):
-            if raised and not self._told[i]:
-                self._told[i] = True
-                warnings.warn(*((_MISSING, UserWarning), (_UNMET, ConvergenceWarning))[i], stacklevel=2)
+        old: dict[str, Any] = dict(self._buffers)
+        self._buffers.clear()
+        for name in ("_told", "_arrived"):
+            vars(self).pop(name, None)
+        vars(self).update(initial=0.0, limit=None, rate=None, damping=0.0)
+        self._register_state(torch.zeros_like(old["multiplier"]))
+        self.load_state_dict({name: value for name, value in old.items() if name != "_alarms"})
 
 
-def _mean_of_repeats(c: Tensor, index: Tensor) -> Tensor:
-    """Each row replaced by the mean of the finite values in all rows with its index, or by NaN if there are none."""
-    first, known = torch.searchsorted(index.sort().values, index.contiguous()), c.isfinite()
-    sums, counts = (torch.zeros_like(c).index_add_(0, first, x) for x in (torch.where(known, c, 0), known.to(c.dtype)))
-    return (sums / counts)[first]
+def _upgraded(multiplier: Tensor, violation: Tensor, memory: Tensor | None) -> dict[str, Tensor]:
+    """Today's private buffers for a state of format 1, whose ``memory`` had the mean of c^2 in its second column."""
+    spread = violation.abs() if memory is None else memory[..., 1].to(multiplier.dtype).sqrt()
+    shared = multiplier.new_zeros(1 + len(rule.Pool._fields))
+    shared[0] = _MARK
+    return {"_state": rule.resumed(multiplier, violation, spread).pack(), "_shared": shared}
+
+
+def _anywhere(condition: bool | Tensor) -> bool:
+    return bool(condition.any()) if isinstance(condition, Tensor) else condition

@@ -1,133 +1,227 @@
-"""The rule that moves a ``Constraint``'s multipliers, as functions from an old state to a new one.
+"""The rules that move a ``Constraint``'s multipliers, as functions from an old state to a new one.
 
-It is a proportional-integral controller, with every quantity in units that it measures itself. For a measurement c::
+Both are proportional-integral controllers. ``fixed`` has the user's gains, and ``adaptive`` finds its own. For a
+measurement c, with moving averages that look back over an eighth of the run, up to about 140 steps::
 
-    z = c / rms(c)                       the error, with no units
-    unit = 0.1 std(loss) / rms(c)        where the constraint would begin to compete with the loss
-    u = u + 0.01 z                       the integral
-    multiplier = unit sinh(u + 1.5 e)    e is z, smoothed as far as it is noisy; this term damps the oscillation
+    steadiness = |mean of c| / mean of |c|      1 while c keeps its sign, and near 0 in noise or swings
+    size       shrinks while c is steady, grows while it is not, and is never below the mean of |c|
+    push       = (|integral| + a start from the loss's changes) * c / size
+    integral  += rate * push
+    multiplier = integral + push / 4
+    rate       falls with age; it is low if the loss is noisy, and higher while the violation worsens
+    rate       is a creep if the loss is falling and the violation is not growing,
+               or if the multiplier is well above |change of loss| / |change of value|, the price at a solution
+    a measurement that repeats counts for little
 
-For an inequality, u and the multiplier stop at 0. The sinh is linear near 0, so a slack constraint's multiplier is
-exactly 0, and exponential beyond, so any size is soon reached. Nothing here reads a value from the device.
-
-The constants were chosen on the first four jobs of examples/benchmarks/constraints.py.
+Nothing here reads a value from the device. docs/constraints.md says on which problems the constants were chosen.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_UNIT, _RATE, _DAMPING = 0.1, 0.01, 1.5  # a higher rate shuts slow gates for good, and a lower one ends violated
-_FASTEST = 0.1  # the rate of a multiplier that is seldom seen, or whose constraint does not respond at all,
-_STUCK = 1e-3  # which is to say that it stays within this share of its running mean
-_SMOOTHING, _LOSS_MEMORY, _SIZE_MEMORY, _POOL_MEMORY = 0.9, 0.99, 0.997, 0.9  # the decays of the moving averages
-_NOISY = 1.5  # e is fully smoothed once the noise is 1 / this of c's size; smoothing an exact c would cause oscillation
-_OUTLIER = 30.0  # a value this many times the usual size is cut, so that one wild batch is soon forgotten
-_UNSEEN = 1e-4  # stands for the loss's spread until it has varied; a guess that is too small is soon outgrown
-_CAP = 1e3  # a constraint that outweighs the loss's largest spread this much, and is still violated, cannot be met
-_PUSH = 3.0  # the most that z adds to e, since the multiplier is exponential in it
-_TINY = 1e-36
+_HORIZON = 8.0  # an average's weight is this over the age,
+_FIRST_AGE = 13.0  # which starts from here,
+_LEAST_WEIGHT = 0.007  # until it is this
+_SELDOM_WEIGHT = 0.1  # the most that this is raised to, for constraints that few batches see
+_FRESH = 9.6  # a measurement counts in full if it changes in one call out of this many,
+_LEAST_SHARE = 0.002  # and for this much if it never does
+_GROWTH = 0.28  # of the size's logarithm over a horizon of swings
+_SHRINKAGE = 2.3  # and of steady error, where it is less the growth
+_HEADROOM = 0.52  # the size is raised towards this share of a larger |c|,
+_RATCHET = 1.09  # but by at most this factor a step, so that one wild value does little
+_DAMPING = 0.24  # the proportional gain
+_POOLED_DAMPING = 0.5  # the same for constraints that are seen by index, which answer late
+_MOST_ERROR = 2.0  # in sizes: the most that the proportional term sees
+_RATE = 0.75  # times the weight: the integral's rate
+_STEADY = 0.91  # below this steadiness, the error is taken for noise
+_NOISY_RATE = 0.004  # the most on minibatches: a higher one shuts slow gates for good
+_RELEASE = 8.0  # a multiplier may fall this many times as fast, since the gates are still closing
+_WORSENING = 3.9  # times the weight and the error's growth: what a worsening error adds to the rate
+_MOST_WORSENING = 0.2  # the most of that growth that counts
+_PRICE_MARGIN = 2.1  # a multiplier this many times its likely price has no model answering to it;
+_ALIKE = 0.22  # that price holds only if the changes of loss and value are about as smooth as each other
+_STANDING = 0.0002  # a violation that grows by less than this share a step, while the loss falls, needs none either,
+_CREEP = 0.001  # and in both cases it grows at this rate only
+_START = 0.47  # a multiplier starts where its term is this share of the loss's change in a step,
+_LEAST_START = 1e-5  # or of this, if the loss never changes; a guess that is too small is soon outgrown
+_BLIND_START = 0.6  # what stands for that change when there is no loss to look at,
+_BLIND_FADING = 0.15  # which fades by this much with each measurement
+_RECALL = 0.35  # a multiplier that has fallen to 0 comes back in steps of this share of its recent level
+_OUTLIER = 30.0  # a change this many times the usual is clipped, so that one wild batch is soon forgotten
+_POOL_MEMORY = 0.9
+_POOLED = 0.67  # the pool's weight in the size; at 1 the gain would grow without end as the violations vanish
+_POOL_SHARE = 0.6  # of the binding constraints' mean multiplier, which each one's steps are at least
+_LARGEST = 1e15  # far beyond any price, and its square is finite in float32
+_TINY = 1e-30
 
-HISTORY, POOL, MEMORY = 5, 3, 6  # the lengths of the loss's record, the pooled sums, and each multiplier's record
+Gain = float | Tensor
 
 
-Array = Any
-"""A tensor, or on a CPU its NumPy view, whose small operations cost a fifth as much. The rule is the same for both."""
+class State(NamedTuple):
+    """The record of some multipliers. The last three fields have an entry for c, the value and the loss."""
+
+    integral: Tensor
+    age: Tensor  # the measurements since the multiplier first left 0
+    size: Tensor  # the unit of c; 0 before the first measurement
+    level: Tensor  # the moving average of |multiplier|
+    freshness: Tensor  # the moving average of how often the measurement changes
+    last: Tensor
+    mean: Tensor  # of c itself, and of the changes of the other two
+    magnitude: Tensor  # the same for their absolute values
+
+    @staticmethod
+    def unpack(packed: Tensor) -> State:
+        return State(*packed[..., :5].unbind(-1), *packed[..., 5:].split(3, -1))
+
+    def pack(self) -> Tensor:
+        return torch.cat([*(x[..., None] for x in self[:5]), *self[5:]], -1)
 
 
-class Update(NamedTuple):
-    """The new state of some multipliers, and whether any has grown to its limit."""
-
-    memory: Array
-    violation: Array
-    multiplier: Array
-    capped: Array
+COLUMNS = 14  # of a packed ``State``
 
 
-def follow_loss(history: Array, loss: Array) -> Array:
-    """The loss's count, moving mean, moving variance and largest variance, after one more value.
+class Measurement(NamedTuple):
+    """What one call tells. ``value`` and ``loss`` are ``None`` if only the measurement is known."""
 
-    The mean is the sum of two numbers, so that a large offset costs it no digits.
+    c: Tensor
+    value: Tensor | None = None
+    loss: Tensor | None = None
+    share: float = 1.0  # of a step, if this is one micro-batch of several
+    spacing: float = 1.0  # the calls that pass, on average, between two that see the same constraint
+
+
+class Pool(NamedTuple):
+    """Fading sums over the constraints that bind. Those that are seen by index are too seldom seen to learn alone."""
+
+    count: Tensor
+    squares: Tensor
+    integrals: Tensor
+
+
+class Bounds(NamedTuple):
+    equality: bool
+    limit: Gain | None
+
+    def clamp(self, x: Tensor) -> Tensor:
+        high = _LARGEST if self.limit is None else self.limit
+        if isinstance(high, Tensor):
+            return x.clamp(-high if self.equality else torch.zeros_like(high), high)
+        return x.clamp(-high if self.equality else 0.0, high)
+
+
+def fixed(state: State, seen: Measurement, bounds: Bounds, rate: Gain, damping: Gain) -> tuple[State, Tensor]:
+    """The new state and multiplier under the user's gains. The averages serve only the warnings."""
+    c = seen.c
+    integral = bounds.clamp(state.integral + rate * seen.share * c)
+    multiplier = bounds.clamp(integral + damping * c)
+    mean = state.mean.lerp(c[..., None], _LEAST_WEIGHT)
+    magnitude = state.magnitude.lerp(c.abs()[..., None], _LEAST_WEIGHT)
+    size = magnitude[..., 0] + _TINY
+    return state._replace(integral=integral, size=size, mean=mean, magnitude=magnitude), multiplier
+
+
+def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None) -> tuple[State, Tensor]:
+    """The new state and multiplier under gains that the rule finds."""
+    c = seen.c
+    youth = (_HORIZON / (state.age + _FIRST_AGE)).clamp(min=min(_LEAST_WEIGHT * seen.spacing, _SELDOM_WEIGHT))
+    freshness = state.freshness.lerp((c != state.last[..., 0]).to(c.dtype), youth)
+    share = (_FRESH * seen.share * freshness).clamp(_LEAST_SHARE * seen.share, seen.share)
+    weight = share * youth
+    last, mean, magnitude = _averages(state, seen, weight)
+
+    usual = magnitude[..., 0] + _TINY
+    steadiness = mean[..., 0].abs() / usual
+    surprise = (c.abs() / usual).clamp(max=2)
+    size = state.size * torch.exp(weight * surprise * (_GROWTH - _SHRINKAGE * steadiness.square()))
+    size = (_HEADROOM * c.abs()).clamp(size, _RATCHET * size).maximum(usual)
+
+    if seen.loss is None:
+        start = _BLIND_START * torch.exp(-_BLIND_FADING * state.age)
+    else:
+        start = _START * magnitude[..., 2]
+    unit = state.integral.abs().maximum(_RECALL * state.level).addcdiv(start + _LEAST_START, size)
+    if pool is None:
+        error = c / size
+        rate = _rate(state, youth)
+        damping = _DAMPING
+    else:  # a constraint that few batches see has too short a history to go by, and leans on the others
+        count = pool.count + _TINY
+        unit = unit + _POOL_SHARE * pool.integrals / count
+        common = torch.where(pool.count > 0, (pool.squares / count).sqrt(), size)
+        error = c / (size ** (1 - _POOLED) * common**_POOLED + _TINY)
+        rate = _RATE * youth
+        damping = _POOLED_DAMPING
+    error = error.clamp(-_OUTLIER, _OUTLIER)
+    integral = bounds.clamp(state.integral.addcmul(unit, (share * rate * error).clamp(-1, 1)))
+    multiplier = bounds.clamp(integral.addcmul(unit, error.clamp(-_MOST_ERROR, _MOST_ERROR), value=damping))
+    age = state.age.addcmul(share, state.level.sign())
+    level = state.level.lerp(multiplier.abs(), weight)
+    return State(integral, age, size, level, freshness, last, mean, magnitude), multiplier
+
+
+def _rate(state: State, youth: Tensor) -> Tensor:
+    """The share of the push that the integral takes.
+
+    It looks only at earlier measurements, since a rate that depended on this one would favour rare large values. It
+    selects where it could branch, so as not to wait for the device.
     """
-    xp, (count, coarse, fine, variance, peak) = _library(history), history
-    weight, change = _at_least(1 / (count + 1), 1 - _LOSS_MEMORY), (loss - coarse) - fine
-    step = _tamed(change, variance)
-    variance, fine = (1 - weight) * (variance + weight * step * step), fine + weight * step
-    mean = _like(coarse + fine, history)
-    new = _joined([count + 1, mean, fine - (mean - coarse), variance, xp.maximum(peak, variance)], history)
-    return xp.where(xp.isfinite(variance + change), new, history)
+    integral = state.integral
+    usual = state.magnitude + _TINY
+    c, value_trend, loss_trend = state.mean.unbind(-1)
+    _, value_change, loss_change = state.magnitude.unbind(-1)
+    c_steadiness, value_smoothness, loss_smoothness = (state.mean.abs() / usual).unbind(-1)
+    steady = c_steadiness > _STEADY
+    growing = steady & (c * integral >= 0)
+    falling = steady ^ growing
+
+    most = loss_smoothness.square() + torch.where(falling, _RELEASE * _NOISY_RATE, _NOISY_RATE)
+    rate = (_RATE * youth).minimum(most.masked_fill(loss_change == 0, 1))
+
+    overpriced = integral.abs() * value_change > _PRICE_MARGIN * loss_change
+    overpriced &= (value_smoothness - loss_smoothness).abs() < _ALIKE
+    for_free = (loss_trend < 0) & (value_trend / c < _STANDING)
+    worsening = (state.last[..., 0].abs() / usual[..., 0] - 1).clamp(0, _MOST_WORSENING)
+    held = rate.masked_fill(overpriced | for_free, _CREEP)
+    return torch.where(growing, held.addcmul(youth, worsening, value=_WORSENING), rate)
 
 
-def follow_pool(pool: Array, memory: Array, c: Array, equality: bool) -> Array:
-    """Fading sums of 1, c^2 and the integral, over the constraints that are violated or have a multiplier.
+def follow_pool(pool: Pool, state: State, c: Tensor, equality: bool) -> Pool:
+    binding = c.isfinite()
+    if not equality:
+        binding = binding & ((c > 0) | (state.integral != 0))
+    terms = torch.stack([torch.ones_like(c), c.square(), state.integral.abs()])
+    sums = torch.where(binding, terms, 0).flatten(1).sum(1)
+    old = torch.stack(pool)
+    return Pool(*torch.where((sums[0] > 0) & sums[1].isfinite(), _POOL_MEMORY * old + sums, old))
 
-    Constraints that are seen by index share these. Each is seen too seldom to learn its units by itself.
+
+def resumed(multiplier: Tensor, violation: Tensor, spread: Tensor) -> State:
+    """The state of a long run that has come to ``multiplier``, and whose measurements are of the size ``spread``.
+
+    The size starts large, so that the first steps are gentle. It shrinks as far as the error calls for.
     """
-    xp, integral = _library(pool), memory[..., 2]
-    active = ((c > 0) | (integral != 0) | equality) & xp.isfinite(c)
-    sums = _joined([xp.where(active, term, 0).sum() for term in (xp.ones_like(c), c * c, abs(integral))], pool)
-    return xp.where((sums[0] > 0) & xp.isfinite(sums[1]), _POOL_MEMORY * pool + sums, pool)
+    zeros = torch.zeros_like(multiplier)
+    age = torch.where(multiplier != 0, _HORIZON / _LEAST_WEIGHT, zeros)
+    mean = torch.stack([violation, zeros, zeros], -1)
+    magnitude = torch.stack([spread.maximum(violation.abs()), zeros, zeros], -1)
+    # The last loss and value are unknown, and NaN makes their first changes count as none.
+    last = torch.stack([zeros, zeros + math.nan, zeros + math.nan], -1)
+    return State(multiplier, age, 10 * magnitude[..., 0], multiplier.abs(), zeros + 1, last, mean, magnitude)
 
 
-def advance(old: list[Array], c: Array, history: Array, pool: Array | None, equality: bool, steps: float) -> Update:
-    """The memory, violation and multiplier after the measurement ``c``, which stands for that many ``steps``.
-
-    Where ``c`` is not finite, they stay as they were.
-    """
-    xp, variance, peak = _library(history), history[3], history[4]
-    visits, square, integral, error, last, noise = xp.moveaxis(old[0], -1, 0) if c.ndim else old[0]
-    first, smoothing = 1 / (visits + 1), 1 - _SMOOTHING**steps
-    violation, weight = old[1] + _at_least(first, smoothing) * (c - old[1]), _at_least(first, 1 - _SIZE_MEMORY**steps)
-    stuck = abs(c - old[1]) < _STUCK * abs(c)
-    c = _tamed(c, square) if pool is None else c
-    square = square + weight * (c * c - square)
-    noise = noise + weight * ((c - last) ** 2 * (visits > 0) / 2 - noise)
-    size = xp.sqrt((square if pool is None else (pool[1] + (pool[0] == 0)) / (pool[0] + (pool[0] == 0))) + _TINY)
-    unit = _UNIT * (xp.sqrt(variance) + _UNSEEN * (variance == 0)) / size
-    unit = unit if pool is None else unit + pool[2] / (pool[0] + _TINY)
-    z, rate = c / size, min(_RATE * steps, _FASTEST)
-    error = error + _at_least(1 - _NOISY * xp.sqrt(noise) / size, smoothing) * (_within(z, _PUSH) - error)
-    u = xp.arcsinh(integral / unit) + (rate + (_FASTEST - rate) * (stuck & (abs(z) > 0.5))) * z
-    u, cap = u if equality else _at_least(u, 0.0), _CAP * _at_least(xp.sqrt(peak), 1.0) / size
-    integral, multiplier = (_within(unit * xp.sinh(x), cap) for x in (u, u + _DAMPING * error))
-    memory = _joined([visits + 1, square, integral, error, c, noise], history)
-    sound = xp.isfinite(memory.sum(-1) + violation)
-    return Update(
-        xp.where(sound[..., None], memory, old[0]),
-        xp.where(sound, violation, old[1]),
-        xp.where(sound, multiplier if equality else _at_least(multiplier, 0.0), old[2]),
-        (sound & (abs(integral) >= cap)).any(),
-    )
-
-
-def _tamed(x: Array, square: Array) -> Array:
-    """``x``, cut if it is far larger than the root of its usual ``square``, unless that is still 0."""
-    return _within(x, _OUTLIER * square**0.5 + abs(x) * (square == 0))
-
-
-def _library(x: Array) -> Any:
-    return torch if isinstance(x, Tensor) else np
-
-
-def _at_least(x: Array, least: float) -> Array:
-    return x.clamp(min=least) if isinstance(x, Tensor) else np.maximum(x, least)
-
-
-def _within(x: Array, limit: Array) -> Array:
-    return x.clamp(-limit, limit) if isinstance(x, Tensor) else np.minimum(np.maximum(x, -limit), limit)
-
-
-def _like(x: Array, other: Array) -> Array:
-    return x.to(other.dtype) if isinstance(x, Tensor) else other.dtype.type(x)
-
-
-def _joined(columns: list[Array], like: Array) -> Array:
-    """The ``columns`` side by side, in the dtype of ``like``."""
-    if isinstance(like, Tensor):
-        return torch.stack(columns, -1).to(like.dtype)
-    joined = np.array(columns, like.dtype)
-    return np.moveaxis(joined, 0, -1) if joined.ndim > 1 else joined
+def _averages(state: State, seen: Measurement, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The new ``last``, ``mean`` and ``magnitude``."""
+    if seen.value is None or seen.loss is None:
+        now = torch.cat([seen.c[..., None], state.last[..., 1:]], -1)
+    else:
+        now = torch.stack([seen.c, seen.value, seen.loss.expand_as(seen.c)], -1)
+    changes = ((now - state.last) * state.size.sign()[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    largest = (_OUTLIER * state.magnitude).masked_fill(state.magnitude == 0, math.inf)
+    signals = torch.cat([now[..., :1], changes.clamp(-largest, largest)[..., 1:]], -1)
+    weight = weight[..., None]
+    return now.nan_to_num(0.0, 0.0, 0.0), state.mean.lerp(signals, weight), state.magnitude.lerp(signals.abs(), weight)

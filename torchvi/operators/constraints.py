@@ -241,6 +241,16 @@ class Lagrangian(Constrained):
                 held[kind].data = held[kind].new_zeros(size)
         self._sized = True
 
+    def _check_device(self, field: Sequence[Tensor]) -> None:
+        """Raise if a model has been moved without the operator."""
+        devices = {g.device for g in field}
+        for slot in self._player_slots():
+            if slot.value.device not in devices:
+                raise RuntimeError(
+                    f"The multipliers are on {slot.value.device}, but the players have moved to {field[0].device}. "
+                    f"Move the whole operator: op.to('{field[0].device}')."
+                )
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for i, slot in enumerate(self._player_slots()) if not self._sized else ():
             if (saved := state.get(f"{prefix}players.{i}.value")) is not None and saved.shape != slot.value.shape:
@@ -256,6 +266,7 @@ class Lagrangian(Constrained):
         field = self._inner_field(*batch)
         with torch.enable_grad():
             found = self._constraints(*batch)
+            self._check_device(field)
             self._fit({kind: sum(map(len, parts)) for kind, parts in found.items()})
             found = {kind: parts for kind, parts in found.items() if any(map(len, parts))}
             terms = {}

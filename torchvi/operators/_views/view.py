@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._common.errors import NonFiniteError
 from ..._common.inputs import precise
 from ..._common.replay import buffers_kept
 from ...domains.block import Block
@@ -52,6 +53,14 @@ class View:
         """Put the variables and the modules' buffers back afterwards."""
         with visiting(self.space.variables), self.buffers_kept():
             yield
+
+    @contextmanager
+    def constraints_named(self) -> Iterator[None]:
+        try:
+            yield
+        except NonFiniteError as error:
+            name_constraints(error, self.op)
+            raise
 
     def current_field(self) -> tuple[Tensor, ...]:
         """The exact field at the operator's point, variable by variable."""
@@ -97,6 +106,12 @@ class GameView:
     def gaps(self) -> Tensor:
         return self._game._gaps()
 
+    def spreads(self) -> tuple[float, float]:
+        """How far apart the payoffs lie, in the game where that is least but not 0, and in that where it is most."""
+        spreads = self._game._spreads().flatten().cpu()
+        positive = spreads[spreads > 0]
+        return (float(positive.min()), float(positive.max())) if len(positive) else (0.0, 0.0)
+
     def leaves(self) -> Leaves:
         """A tree's leaves, in float64."""
         game: Any = self._game
@@ -130,6 +145,20 @@ def latest_constraints(op: Operator) -> Iterator[tuple[str, Tensor, Tensor | Non
     for module in op.modules():
         if isinstance(module, Constrained):
             yield from module._report()
+
+
+def name_constraints(error: BaseException, op: Operator | None) -> None:
+    """If ``error`` is about a non-finite field, and one of ``op``'s constraints was so, raise an error that says it."""
+    if op is None or not isinstance(error, NonFiniteError):
+        return
+    for kind, values, _ in latest_constraints(op):
+        places = (~values.isfinite()).nonzero()[:, 0].tolist()
+        if places and all(variable.isfinite().all() for variable in op._variables()):
+            raise NonFiniteError(
+                f"The constraints are non-finite: {kind} returned NaN or infinity in entries {places[:10]}, so the "
+                "parameters were left as they were. A mean over no rows gives that, as when a batch lacks a group. "
+                "Divide a sum by count.clamp(min=1), or use torchvi.Constraint with index."
+            ) from error
 
 
 def named_networks(op: Operator) -> list[tuple[str, nn.Module]]:
