@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
-SOLVER_LAYERS = ["linalg", "driver", "general", "selection", "games", "implicit"]
+SOLVER_LAYERS = ["linalg", "driver", "general", "kinks", "selection", "games", "implicit"]
 
 
 def test_imports_point_one_way():

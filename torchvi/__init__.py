@@ -4,7 +4,20 @@ from . import criteria, optim
 from ._common import moved as _moved
 from ._common.errors import ConvergenceWarning, LineSearchError, NonFiniteError
 from .constraint import Constraint
-from .domains import L1, Ball, Box, Domain, Hinge, L1Ball, NonNegative, Reals, SecondOrderCone, Simplex
+from .domains import (
+    KL,
+    L1,
+    Ball,
+    Box,
+    Domain,
+    Hinge,
+    L1Ball,
+    NonNegative,
+    Reals,
+    SecondOrderCone,
+    Semidefinite,
+    Simplex,
+)
 from .monitor import Monitor
 from .operators import (
     BiasNoise,
@@ -48,6 +61,7 @@ __all__ = [
     "GaussianNoise",
     "Hinge",
     "InexactOracle",
+    "KL",
     "L1",
     "L1Ball",
     "Lagrangian",
@@ -66,6 +80,7 @@ __all__ = [
     "RelativeNoise",
     "Saddle",
     "SecondOrderCone",
+    "Semidefinite",
     "Simplex",
     "Solution",
     "criteria",

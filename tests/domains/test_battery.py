@@ -25,16 +25,25 @@ def minimum(domain, regularizer, objective):
         limits = [cp.norm(z[1:]) <= domain.slope * z[0]]
     elif domain is not None:
         limits = [z >= 0, cp.sum(z) == domain.total] + ([] if domain.mask is None else [z[~domain.mask.numpy()] == 0])
-    if regularizer is not None:
+        limits += [] if domain.cap is None else [z <= np.asarray(domain.cap)]
+    if isinstance(regularizer, vi.KL):
+        cost = regularizer.weight * cp.sum(cp.rel_entr(z, prior(regularizer).numpy()))
+    elif regularizer is not None:
         kink = cp.abs(z) if isinstance(regularizer, vi.L1) else cp.pos(z - regularizer.knee)
         cost = cp.sum(cp.multiply(np.asarray(regularizer.weight), kink))
     value = cp.Problem(cp.Minimize(objective(cp, z) + cost), limits).solve(solver="CLARABEL")
     return value, z.value
 
 
+def prior(regularizer):
+    return tensor([0.2] * 5) if regularizer.prior is None else regularizer.prior
+
+
 def penalty(regularizer, x):
     if regularizer is None:
         return 0.0
+    if isinstance(regularizer, vi.KL):
+        return regularizer.weight * float(torch.xlogy(x, x / prior(regularizer)).sum())
     return float(
         (regularizer.weight * (x.abs() if isinstance(regularizer, vi.L1) else (x - regularizer.knee).relu())).sum()
     )
@@ -45,7 +54,7 @@ def penalty(regularizer, x):
 def test_prox_step(name, seed):
     torch.manual_seed(seed)
     domain, regularizer = PAIRS[name]()
-    g, entropy = 2 * randn(5), name == "entropy"
+    g, entropy = 2 * randn(5), name.startswith("entropy")
     op = vi.Field(lambda x: g, 0.4 + 0.1 * randn(5) if entropy else randn(5), domain, regularizer)
     x = point(op).numpy()
 
@@ -143,6 +152,17 @@ def test_overriding_project_of_a_built_in_set_is_honoured():
         (lambda: vi.Player(randn(3), vi.Simplex(), vi.Hinge(1, 0.5)), "no exact prox"),
         (lambda: vi.Player(randn(2), HalfSpace(randn(2)), vi.L1(1)), "no exact prox"),
         (lambda: vi.Player(randn(3), vi.Simplex), "instance"),
+        (lambda: vi.Player(randn(3), vi.Simplex(cap=0.3)), "cap is too small"),
+        (lambda: vi.Player(randn(3), vi.Simplex(cap=0.4, mask=[True, True, False])), "cap is too small"),
+        (lambda: vi.Simplex(cap=0), "cap is 0"),
+        (lambda: vi.Player(randn(3), vi.Box(0, 1), vi.KL(1)), "no exact prox.*Simplex"),
+        (lambda: vi.Player(randn(3), None, vi.KL(1)), "no exact prox.*Simplex"),
+        (lambda: vi.Player(randn(3), vi.Simplex(), vi.KL([1, 2, 3])), "varies within"),
+        (lambda: vi.Player(randn(3), vi.Simplex(), vi.KL(1, [1, 0, 1])), "mask=prior > 0"),
+        (lambda: vi.Player(randn(2, 3), vi.Semidefinite()), "square"),
+        (lambda: vi.Player(randn(2, 2, 2), vi.Semidefinite([1, 2])), "varies within"),
+        (lambda: vi.Player(randn(2, 2), vi.Semidefinite(), vi.L1(1)), "no exact prox"),
+        (lambda: vi.Player(torch.ones(2).half(), vi.Simplex(geometry="entropy")), "float16"),
     ],
 )
 def test_bad_input(build, words):

@@ -13,6 +13,9 @@ from .._common.inputs import as_tensor, wide
 from .constants import Constants
 from .regularizers import Regularizer
 
+_ENCLOSED_ENTRIES = 32  # a custom set of more entries is not measured entry by entry, which takes quadratic time
+_CHORDS = 4  # random directions, of whose chords the longest stands for the diameter
+
 
 class Domain(Constants, ABC):
     """A closed convex set. To add one, subclass this and write ``project``, and ``support`` if the set is bounded.
@@ -190,7 +193,7 @@ class Custom(Geometry):
         """An unbounded set has an infinite support along almost every line, in one of the line's two senses."""
         if not self._has_support():
             return False
-        line = torch.randn(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+        line = _line(x, 0)
         return bool((self._support(line) + self._support(-line)).isfinite())
 
     def _enclosure(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -201,8 +204,25 @@ class Custom(Geometry):
         return low, high
 
     def _radius(self, x: Tensor) -> float:
+        if x.numel() > _ENCLOSED_ENTRIES:
+            return math.inf  # ``error_bound`` has a second proof, which needs none
         low, high = self._enclosure(x)
         return float(torch.maximum(x - low, high - x).square().sum()) / 2
 
     def _diameter(self, x: Tensor) -> float:
+        if x.numel() <= _ENCLOSED_ENTRIES or not self._bounded(x):
+            return self._proven_diameter(x)
+        return max(self._chord(x, seed) for seed in range(_CHORDS))
+
+    def _proven_diameter(self, x: Tensor) -> float:
         return float(torch.dist(*self._enclosure(x))) if self._bounded(x) else math.inf
+
+    def _chord(self, x: Tensor, seed: int) -> float:
+        """The distance between the projections of two points that lie far out on either side."""
+        line = _line(x, seed)
+        far = line * (self._support(line) + self._support(-line))
+        return float(torch.dist(self._project(x + far), self._project(x - far)))
+
+
+def _line(x: Tensor, seed: int) -> Tensor:
+    return torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), device="cpu").to(x)

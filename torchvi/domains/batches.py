@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.inputs import uploaded
 from .._stacks import assign, is_sharded, whole
 from .block import Block
 
@@ -40,7 +41,7 @@ class Batch:
         if len(own) == 1 or (not isinstance(own[0], Tensor) and len(set(own)) == 1):
             return own[0]
         values = torch.stack(own) if isinstance(own[0], Tensor) else torch.tensor(own, dtype=like.dtype, device="cpu")
-        return values.to(like.device, non_blocking=True).view(-1, *[1] * (like.ndim - 1))
+        return uploaded(values, like.device).view(-1, *[1] * (like.ndim - 1))
 
 
 def batches(variables: Sequence[Tensor], blocks: Sequence[Block]) -> list[Batch]:

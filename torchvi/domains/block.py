@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.inputs import like, precise, wide
+from .._common.inputs import like, wide
 from .base import Custom, Domain, Geometry, VectorSet
 from .box import Box, Reals
 from .polyhedron import Polyhedron
-from .regularizers import Regularizer
+from .regularizers import KL, Regularizer
+from .semidefinite import Semidefinite
+from .simplex import Simplex
 
 _PROJECTION_ROUNDING = 16.0  # times eps and the largest entry: by how much projecting again may move a point
 
@@ -23,7 +25,7 @@ class Block:
         if not isinstance(domain, Domain | None):
             raise TypeError(f"domain is {domain!r}. Pass an instance of a Domain, such as torchvi.Box(-1, 1).")
         if not isinstance(regularizer, Regularizer | None):
-            raise TypeError(f"regularizer is {regularizer!r}. Pass torchvi.L1(weight) or torchvi.Hinge(weight).")
+            raise TypeError(f"regularizer is {regularizer!r}. Pass an instance, such as torchvi.L1(weight).")
         self.domain, self.regularizer = domain, regularizer
         self.set: Geometry
         if domain is None:
@@ -32,10 +34,16 @@ class Block:
             self.set = domain
         else:
             self.set = Custom(domain)
+        if isinstance(regularizer, KL) and not (isinstance(self.set, Simplex) and self.set._accepts(regularizer)):
+            raise ValueError(
+                f"regularizer {regularizer} has no exact prox step on the domain {domain}. Use a Simplex with a "
+                "positive total, or add the term to the loss."
+            )
         if regularizer is not None and not self.set._accepts(regularizer):
             raise ValueError(
                 f"regularizer {regularizer} has no exact prox step on the domain {domain}. Use a box, a ball centred "
-                "on the knee, or a simplex with knee <= 0; or state the constraint through Lagrangian."
+                "on the knee, or a simplex with knee <= 0; add the term to the loss; or state the constraint "
+                "through Lagrangian."
             )
         self.free = isinstance(self.set, Reals) and regularizer is None
         self.clamps = isinstance(self.set, Box) and regularizer is None  # the prox step is a step, then a clamp
@@ -51,6 +59,11 @@ class Block:
         return self.set._separable
 
     @property
+    def is_custom(self) -> bool:
+        """Whether the set is the user's, whose functions may hold tensors of the variable's own dtype."""
+        return isinstance(self.set, Custom)
+
+    @property
     def dim(self) -> int | None:
         """The dimension along which a built-in set ties entries together."""
         return getattr(self.set, "dim", None)
@@ -58,7 +71,7 @@ class Block:
     @property
     def takes_batches(self) -> bool:
         """Whether a stack of variables, along a new first axis, is a variable too, with the same terms on each."""
-        return isinstance(self.set, Box) or (isinstance(self.set, VectorSet) and self.set.dim < 0)
+        return isinstance(self.set, Box | Semidefinite) or (isinstance(self.set, VectorSet) and self.set.dim < 0)
 
     def describe(self, fully: bool = False) -> dict[str, Any]:
         """A record of the domain and the regularizer, for checkpoints. ``fully`` includes a user's constants."""
@@ -124,11 +137,12 @@ class Block:
 
     def polyhedron(self, x: Tensor) -> Polyhedron | None:
         """The block as float64 numbers on the CPU, shaped like ``x``, unless the set has no such form."""
-        x = precise(x.detach())
-        if (limits := self.set._linear_limits(x)) is None:
+        x = torch.zeros((), dtype=torch.float64, device="cpu").expand(x.shape)
+        limits = self.set._linear_limits(x)
+        if limits is None or isinstance(self.regularizer, KL):
             return None
         kink = (0.0, 0.0, 0.0) if self.regularizer is None else (self.regularizer.knee, *self.regularizer._slopes(x))
-        return Polyhedron(*(like(value, x).detach().cpu().double().expand(x.shape) for value in (*limits, *kink)))
+        return Polyhedron(*(like(value, x).detach().expand(x.shape) for value in (*limits, *kink)))
 
     def bounded(self, x: Tensor) -> bool:
         """Whether the set is known to be bounded, for a variable like ``x``."""
@@ -138,8 +152,10 @@ class Block:
         """An upper bound on V(z, x) over z in the set."""
         return self.set._radius(x)
 
-    def diameter(self, x: Tensor) -> float:
-        """An upper bound on the Euclidean diameter."""
+    def diameter(self, x: Tensor, *, proven: bool = False) -> float:
+        """An upper bound on the Euclidean diameter. For a large custom set it is an estimate, unless ``proven``."""
+        if proven and isinstance(self.set, Custom):
+            return self.set._proven_diameter(x)
         return self.set._diameter(x)
 
     def gap(self, x: Tensor, g: Tensor) -> Tensor:
@@ -151,12 +167,23 @@ class Block:
         self.set._check(x)
         if self.regularizer is not None:
             self.regularizer._check(x)
+        if isinstance(self.regularizer, KL) and isinstance(self.set, Simplex):
+            self.regularizer._check_on(x, self.set.dim, self.set.mask)
+        self._check_range(x)
+
+    def _check_range(self, x: Tensor) -> None:
+        if self.entropic and x.dtype == torch.float16:
+            raise TypeError(
+                "geometry='entropy' cannot work in float16: a small probability is rounded to 0, and can never grow "
+                "again. Keep this variable in float32 or bfloat16, or use geometry='euclidean'."
+            )
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
         """argmin over z in the domain of step * (<g, z> + f(z)) + V(z, x)."""
         method = self.set._prox if euclidean else self.set._mirror
         if x.dtype == wide(x.dtype) or isinstance(self.set, Custom):
             return method(x, g, step, self.regularizer)
+        self._check_range(x)  # the variable may have been converted since it was checked
         return method(x.float(), g.float(), step, self.regularizer).to(x.dtype)
 
     def value(self, x: Tensor) -> Tensor:

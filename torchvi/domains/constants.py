@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,6 +28,19 @@ class Constants(nn.Module):
             if value is not None:
                 self._buffers.pop(name, None)
             super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Lists became float64 without the user's asking, so they narrow to float32 on a device that has none."""
+
+        def converted(buffer: Tensor) -> Tensor:
+            try:
+                return fn(buffer)
+            except TypeError:
+                if buffer.dtype != torch.float64:
+                    raise
+                return fn(buffer.float())
+
+        return super()._apply(converted, *args, **kwargs)
 
     def _constants(self) -> dict[str, Any]:
         """The public numbers, strings and tensors that define this object."""

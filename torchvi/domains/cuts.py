@@ -84,10 +84,10 @@ def _newton_target(
     roots = (values.relu() + _RIDGE).sqrt()
     factor = roots[:, None] * vectors.T
     target = factor @ multipliers.cpu() + vectors.T @ slope.cpu() / roots
-    return torch.from_numpy(_non_negative_fit(factor.numpy(), target.numpy())).to(multipliers)
+    return torch.from_numpy(non_negative_fit(factor.numpy(), target.numpy())).to(multipliers)
 
 
-def _non_negative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+def non_negative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The x >= 0 that brings ``matrix @ x`` nearest to ``target``.
 
     SciPy 1.15's ``nnls`` now and then stops at a wrong point, so its answer is checked. The other method is slower, and

@@ -40,6 +40,7 @@ class Product:
         self.coarsest = max((v.dtype for v in variables), key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.coarsest).eps
         self.entropic = any(block.entropic for block in blocks)
+        self.regularized = any(block.regularizer is not None for block in blocks)
         self.separable = all(block.separable for block in blocks)
         self._like = torch.empty((), dtype=self.dtype, device=variables[0].device)
 
@@ -59,7 +60,7 @@ class Product:
             for variable, part in zip(self.variables, self.split(x)):
                 assign(variable, part)
 
-    def _each(self, fn: Callable[..., Tensor], *vectors: Tensor) -> list[Tensor]:
+    def _each(self, fn: Callable[..., Any], *vectors: Tensor) -> list[Any]:
         results = []
         for block, variable, *parts in zip(self.blocks, self.variables, *map(self.split, vectors)):
             if isinstance(block.set, Custom):  # a user's projection may hold tensors of the variable's dtype
@@ -145,6 +146,10 @@ class Product:
     @functools.cached_property
     def _bounded(self) -> bool:
         return all(block.bounded(whole(variable.detach())) for block, variable in zip(self.blocks, self.variables))
+
+    def diameters(self, x: Tensor) -> list[float]:
+        """Each variable's, which is infinite if its set is not known to be bounded."""
+        return self._each(Block.diameter, x)
 
     def width(self, direction: Tensor) -> float:
         """The domain's extent along ``direction``."""

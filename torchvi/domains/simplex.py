@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._common.inputs import as_constant, as_mask, choice, dimension, like, moved, precise
+from .._common.tracing import is_readable
+from . import shifts
 from .base import VectorSet
-from .regularizers import Regularizer
+from .regularizers import KL, Regularizer
 
 INWARD = 0.01  # how far a start with zeros moves towards the centre, in entropy geometry
+_CAP_ROUNDING = 1e-6  # the caps may fall short of the total by this share, as n times 1 / n does in float32
 
 
 def project_simplex(x: Tensor, total: float | Tensor = 1.0, dim: int = -1) -> Tensor:
@@ -40,16 +44,23 @@ class Simplex(VectorSet):
         mask: true where an entry may be positive, and false where it has to be 0.
         dim: the dimension along which the vectors lie. The others hold independent copies of the set.
         geometry: ``"euclidean"``, or ``"entropy"`` for multiplicative steps under the divergence ``total * KL``.
-            Those keep every entry a little above 0, since one that reached it could never grow again.
+            Those keep every entry a little above 0, since one that reached it could never grow again. They need
+            the range of bfloat16 or float32, so float16 is refused.
+        cap: a bound on each entry, as a number or a tensor that broadcasts to the variable. Weights on n losses with
+            ``cap=1 / k`` can pick the worst k of them at most: the adversary of CVaR.
 
     Example:
         >>> vi.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
+        >>> vi.Simplex(cap=0.5).project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.5000, 0.5000, 0.0000])
     """
 
     _size = "total"
 
-    def __init__(self, total: Any = 1.0, mask: Any = None, dim: int = -1, geometry: str = "euclidean") -> None:
+    def __init__(
+        self, total: Any = 1.0, mask: Any = None, dim: int = -1, geometry: str = "euclidean", cap: Any = None
+    ) -> None:
         self.total = as_constant("total", total, signed=False)
         self.mask = None if mask is None else as_mask("mask", mask)
         self.dim = dimension("dim", dim)
@@ -59,6 +70,14 @@ class Simplex(VectorSet):
             raise ValueError("total is 0, where entropy is undefined. Pass total > 0 or use geometry='euclidean'.")
         if self.mask is not None and -self.mask.ndim <= dim < self.mask.ndim:
             self._check_mask(self.mask)
+        self.cap = None if cap is None else as_constant("cap", cap, signed=False, infinite=True)
+        zeros = torch.as_tensor(self.cap == 0)
+        if is_readable(zeros) and zeros.any():
+            raise ValueError("cap is 0. Pass cap > 0, and use mask for entries that have to be 0.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        absent = {} if "cap" in state["_buffers"] else {"cap": None}  # from a release that had no cap
+        super().__setstate__(absent | state)
 
     def _check_mask(self, mask: Tensor) -> None:
         if not mask.any(self.dim).all():
@@ -68,40 +87,83 @@ class Simplex(VectorSet):
         super()._check(x)
         if self.mask is not None:
             self._check_mask(self.mask.expand_as(x))
+        if self.cap is None:
+            return
+        wide = precise(x.detach())
+        room = self._masked(self._caps(wide).expand_as(x), 0.0).sum(self.dim, keepdim=True)
+        short = room < (1 - _CAP_ROUNDING) * like(self.total, wide)
+        if is_readable(short) and short.any():
+            raise ValueError(
+                f"cap is too small: the {x.shape[self.dim]} entries along dim={self.dim} cannot reach their total, so "
+                "the set is empty. Pass a cap of at least total over the number of entries that may be positive."
+            )
+
+    def _caps(self, x: Tensor) -> Tensor:
+        """The most that each entry can be."""
+        total = like(self.total, x)
+        return total if self.cap is None else like(self.cap, x).minimum(total).clamp(min=torch.finfo(x.dtype).tiny)
+
+    def _along(self, fn: Callable[..., Tensor], x: Tensor, *arguments: Tensor) -> Tensor:
+        """A function of ``shifts`` on the allowed entries of ``x``. The caps and the total are its last arguments."""
+        tensors = [self._masked(x, -math.inf), *arguments, self._caps(x), like(self.total, x)]
+        padded = (t[(None,) * (x.ndim - t.ndim)] for t in tensors)
+        return fn(*(t.movedim(self.dim, -1) for t in padded)).movedim(-1, self.dim)
 
     def _masked(self, x: Tensor, fill: float) -> Tensor:
         mask = self.mask
         return x if mask is None else torch.where(moved(mask, x.device, mask.dtype), x, fill)
 
     def _costs(self, g: Tensor, regularizer: Regularizer | None) -> Tensor:
-        """The slope of <g, z> + f(z) above its least entry. A common offset changes nothing but costs digits."""
-        if regularizer is not None:
+        """The slope of the linear part of <g, z> + f(z), less a common offset, which would only cost digits."""
+        if isinstance(regularizer, KL):
+            g = g - regularizer._prior_slopes(g)
+        elif regularizer is not None:
             g = g + regularizer._slopes(g)[1]
+        if self.cap is not None:
+            return self._masked(g + self._along(shifts.pivot, -g), 0.0)
         return self._masked(g - self._masked(g.detach(), math.inf).amin(self.dim, keepdim=True), 0.0)
 
     def _floored(self, x: Tensor) -> Tensor:
         return x.clamp(min=like(self.total, x) * torch.finfo(x.dtype).eps ** 2)
 
     def _project(self, x: Tensor) -> Tensor:
+        if self.cap is not None:
+            return self._along(shifts.capped_projection, x)
         return project_simplex(self._masked(x, -math.inf), like(self.total, x), self.dim)
 
     def _linear_limits(self, x: Tensor) -> tuple[Any, Any, Any, Any]:
         totals = self._sizes(x)
         groups = torch.arange(totals.numel(), device=x.device).view(totals.shape)
-        return 0.0, self._masked(torch.where(totals > 0, math.inf, 0.0).expand_as(x), 0.0), groups, totals
+        high = torch.where(totals > 0, math.inf if self.cap is None else self._caps(x), 0.0)
+        return 0.0, self._masked(high.expand_as(x), 0.0), groups, totals
 
     def _accepts(self, regularizer: Regularizer) -> bool:
+        if isinstance(regularizer, KL):
+            return bool(torch.as_tensor(self.total > 0).all())
         return bool(torch.as_tensor(regularizer.knee <= 0).all())  # then it is linear on the simplex
 
     def _prox(self, x: Tensor, g: Tensor, step: float | Tensor, regularizer: Regularizer | None) -> Tensor:
-        return super()._prox(x, self._costs(g, regularizer), step, None)
+        costs = self._costs(g, regularizer)
+        if not isinstance(regularizer, KL):
+            return super()._prox(x, costs, step, None)
+        weight = (step * like(regularizer.weight, x)).expand_as(x).narrow(self.dim, 0, 1)
+        return self._along(shifts.entropic_projection, x - step * costs, self._floored(weight))
 
     def _mirror(self, x: Tensor, g: Tensor, step: float | Tensor, regularizer: Regularizer | None) -> Tensor:
         if not self._entropic:
             return self._prox(x, g, step, regularizer)
         total = like(self.total, x)
         logits = self._floored(x).log() - step / total * self._costs(g, regularizer)
-        return self._masked(self._floored(total * self._masked(logits, -math.inf).softmax(self.dim)), 0.0)
+        if isinstance(regularizer, KL):
+            logits = logits / (1 + step / total * like(regularizer.weight, x))
+        return self._masked(self._floored(self._softmax(logits)), 0.0)
+
+    def _softmax(self, logits: Tensor) -> Tensor:
+        if self.cap is None:
+            return like(self.total, logits) * self._masked(logits, -math.inf).softmax(self.dim)
+        caps = self._caps(logits)
+        logs = self._along(shifts.capped_log_softmax, logits)
+        return torch.where(logs < caps.log(), logs.minimum(caps.log()).exp().minimum(caps), caps)
 
     def _divergence(self, z: Tensor, x: Tensor) -> Tensor:
         if not self._entropic:
@@ -121,21 +183,48 @@ class Simplex(VectorSet):
         # A projection's threshold is rounded at the size of the largest entry, and shifts every positive one.
         allowed = rounding * x.amax(self.dim, keepdim=True) * (x > 0).sum(self.dim, keepdim=True)
         off = (x.sum(self.dim, keepdim=True) - total).abs() > allowed
+        if self.cap is not None:
+            off = off | (x > (1 + rounding) * self._caps(x))
         return not bool(off.any() | ((x < 0) | (self._masked(x, 0.0) < x)).any())
 
     def _dual_square(self, g: Tensor) -> Tensor:
         g = self._masked(g, 0.0)
         return super()._dual_square(g.abs().amax(self.dim) if self._entropic else g)
 
+    def _largest(self, x: Tensor) -> Tensor:
+        """The most that any entry of each vector can be."""
+        return self._caps(x).expand_as(x).amax(self.dim, keepdim=True)
+
     def _radius(self, x: Tensor) -> float:
-        total, least = like(self.total, x), self._masked(x, math.inf).amin(self.dim, keepdim=True)
+        total = like(self.total, x)
+        least = self._masked(x, math.inf).amin(self.dim, keepdim=True)
+        largest = self._largest(x)
         if self._entropic:
             mass = self._floored(x).sum(self.dim, keepdim=True)
-            return float((total * (total * (total / self._floored(least)).log() - total + mass)).sum())
-        return float((x.square().sum(self.dim, keepdim=True) - 2 * total * least + total**2).sum()) / 2
+            return float((total * (total * (largest / self._floored(least)).log() - total + mass)).sum())
+        return float((x.square().sum(self.dim, keepdim=True) - 2 * total * least + total * largest).sum()) / 2
 
     def _diameter(self, x: Tensor) -> float:
+        if self.cap is not None:
+            return math.sqrt(2 * float((self._sizes(x) * self._largest(x)).sum()))
         return math.sqrt(2) * float(self._sizes(x).norm())
 
     def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
-        return (x * self._costs(g, regularizer)).sum()
+        costs = self._costs(g, regularizer)
+        if isinstance(regularizer, KL):
+            return self._entropic_gap(x, costs, like(regularizer.weight, x))
+        if self.cap is None:
+            return (x * costs).sum()
+        return torch.where(costs > 0, x * costs, (x - self._caps(x)) * costs).sum()
+
+    def _entropic_gap(self, x: Tensor, costs: Tensor, weight: Tensor) -> Tensor:
+        """The divergence from the best response, and what the entries that it holds at their caps leave unused."""
+        tiny = torch.finfo(x.dtype).tiny
+        weight = weight.clamp(min=tiny**0.5)
+        caps = self._caps(x)
+        logs = self._along(shifts.capped_log_softmax, -costs / weight)
+        best = logs.minimum(caps.log()).exp()
+        underflow = x * (math.log(tiny) - logs).relu()
+        divergence = relative_entropies(x.clamp(min=tiny), best.clamp(min=tiny)) + underflow
+        unused = (logs - caps.log()).relu() * (caps - x)
+        return self._masked(weight * (divergence + unused), 0.0).sum()

@@ -50,10 +50,11 @@ class Treeplex(Geometry):
     """
 
     def __init__(self, parent: Tensor, actions: Tensor, depths: list[int], geometry: str = "euclidean") -> None:
-        self.parent, self.decision = parent, torch.arange(len(parent)).repeat_interleave(actions)
+        self.parent = parent
+        self.decision = torch.arange(len(parent), device=parent.device).repeat_interleave(actions)
         self.geometry = choice("geometry", geometry, ("euclidean", "entropy"))
         self._entropic = geometry == "entropy"
-        firsts = torch.tensor([0, *depths]).cumsum(0)  # ``depths`` counts the decisions at each depth
+        firsts = actions.new_tensor([0, *depths]).cumsum(0)  # ``depths`` counts the decisions at each depth
         self._cuts = list(zip(firsts.tolist(), torch.cat([actions.new_zeros(1), actions.cumsum(0)])[firsts].tolist()))
 
     def _indices(self, x: Tensor) -> tuple[Tensor, Tensor]:
