@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._common.errors import ConvergenceWarning
 from .._common.inputs import as_input, is_followed, precise
+from .._common.precision import full_precision
 from .._common.tracing import is_readable
 from ..operators.finite.tables import as_tables, rewards
 from .games.logit import LogitPath
@@ -22,6 +23,8 @@ from .implicit.once import Once, solved
 _PRIORS = (0.0, 0.01, 0.1, 1.0)  # the true path first; a game that loses it goes round by a detour
 _MAX_STEPS = 5000
 _ACCURACY = 1e-6  # of a probability; a game that misses its equation by more is named in a warning
+_COARSE = 1e3  # times eps: that accuracy on a device that has no float64
+_APART = 1e3  # payoffs that are this many times all the others, and the temperature, mark forbidden moves
 
 
 def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
@@ -60,8 +63,8 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
             f"temperature has shape {tuple(heat.shape)}, and the batch of games {tuple(tables.shape[1:-players])}. "
             "Pass a number, or one temperature for each game."
         ) from None
-    with torch.autocast(tables.device.type, enabled=False):
-        heat = precise(heat.to(tables.device)).view(*heat.shape, *[1] * players)
+    with full_precision():
+        heat = heat.to(tables.device, precise(tables[:0]).dtype).view(*heat.shape, *[1] * players)
         cooled = torch.stack(
             [(table / heat).expand(*batch, *counts).reshape(math.prod(batch), *counts) for table in precise(tables)]
         )
@@ -80,22 +83,17 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
 
 
 def _trace(tables: Tensor) -> Tensor:
-    """The equilibrium's logits at a temperature of 1."""
-    scaled, ranges = normalised(tables, per_player=False)
-    games, target = Games(scaled), ranges[:, 0]
-    logits, missing = tables.new_zeros((len(games), games.size)), target > 0
-    for seed, prior in enumerate(_PRIORS):
-        if not len(chosen := missing.nonzero()[:, 0]):
-            break
-        _follow(games, target, logits, chosen, LogitPath(games.only(chosen), target[chosen], prior, seed))
-        if prior == 0:
-            # Past a point where several branches meet, the path has modes that are unstable, so it may have jumped.
-            path = LogitPath(games.only(chosen), target[chosen], 0.0, 0, careful=True)
-            path.keep(doubtful := path.unstable_modes(logits[chosen], path.target[:, None]) > 0)
-            _follow(games, target, logits, chosen[doubtful], path)
-        x = games.softmax(logits)
-        miss = (games.softmax(target[:, None] * games.rewards(x)[0]) - x).abs().amax(1)
-        missing = ~(miss <= _ACCURACY)
+    """The equilibrium's logits at a temperature of 1. Huge payoffs are clipped at first, since they cost digits."""
+    logits = tables.new_zeros((len(tables), sum(tables.shape[2:])))
+    missing = torch.ones_like(logits[:, 0], dtype=torch.bool)
+    clipped = _clipped(tables)
+    outlying = (clipped != tables).flatten(1).any(1)
+    attempts = [(clipped, 0, outlying)] + [(tables, seed, missing) for seed in range(len(_PRIORS))]
+    for own, seed, wanted in attempts:
+        chosen = (missing & wanted).nonzero()[:, 0]
+        if len(chosen):
+            logits[chosen] = _attempt(own[chosen], seed, logits[chosen])
+            missing = missing.index_put([chosen], _misses(tables[chosen], logits[chosen]))
     if missing.any():
         warnings.warn(
             f"quantal_response did not converge in {name_rows(missing)} of the batch. Raise the temperature.",
@@ -103,6 +101,42 @@ def _trace(tables: Tensor) -> Tensor:
             stacklevel=3,
         )
     return logits
+
+
+def _clipped(tables: Tensor) -> Tensor:
+    """Each game's payoffs, with those beyond the last wide gap between their sizes brought in to the gap's width."""
+    sizes = tables.flatten(1).abs().sort().values
+    limits = _APART * (1 + sizes[:, :-1])
+    limits = torch.nn.functional.pad(torch.where(sizes[:, 1:] > limits, limits, 0), (0, 1)).amax(1)
+    limits = torch.where(limits > 0, limits, math.inf).view(-1, *[1] * (tables.ndim - 1))
+    return tables.clamp(-limits, limits)
+
+
+def _attempt(tables: Tensor, seed: int, logits: Tensor) -> Tensor:
+    """``logits``, with new rows for the games whose path, from the prior that ``seed`` picks, arrives."""
+    scaled, ranges = normalised(tables, per_player=False)
+    games = Games(scaled)
+    target = ranges[:, 0]
+    chosen = (target > 0).nonzero()[:, 0]
+    if not len(chosen):
+        return logits
+    _follow(games, target, logits, chosen, LogitPath(games.only(chosen), target[chosen], _PRIORS[seed], seed))
+    if _PRIORS[seed] == 0:
+        # Past a point where several branches meet, the path has modes that are unstable, so it may have jumped.
+        path = LogitPath(games.only(chosen), target[chosen], 0.0, 0, careful=True)
+        doubtful = path.unstable_modes(logits[chosen], path.target[:, None]) > 0
+        path.keep(doubtful)
+        _follow(games, target, logits, chosen[doubtful], path)
+    return logits
+
+
+def _misses(tables: Tensor, logits: Tensor) -> Tensor:
+    """Which games' strategies are not the softmax of their own payoffs."""
+    middle = tables.flatten(2).median(2).values  # a constant changes nothing, but would cost digits
+    games = Games(tables - middle.view(*middle.shape, *[1] * (tables.ndim - 2)))
+    x = games.softmax(logits)
+    miss = (games.softmax(games.rewards(x)[0]) - x).abs().amax(1)
+    return ~(miss <= max(_ACCURACY, _COARSE * torch.finfo(x.dtype).eps))
 
 
 def _follow(games: Games, target: Tensor, logits: Tensor, chosen: Tensor, path: LogitPath) -> None:
@@ -125,7 +159,7 @@ def _trace_and_invert(tables: Tensor) -> tuple[Tensor, Tensor]:
     logits, games = _trace(tables), Games(tables)
     x = games.softmax(logits)
     slope = games.rewards(x)[1] * x[:, None]
-    matrix = torch.eye(games.size).to(x) - slope + games.totals(slope) * x[:, None]
+    matrix = torch.eye(games.size, dtype=x.dtype, device=x.device) - slope + games.totals(slope) * x[:, None]
     inverse, failed = torch.linalg.inv_ex(matrix)
     if (singular := (failed > 0) | ~inverse.isfinite().flatten(1).all(1)).any():
         warnings.warn(

@@ -12,8 +12,10 @@ from torch.nn.functional import normalize, one_hot
 
 from .._common.errors import ConvergenceWarning
 from .._common.inputs import as_input, precise
+from .._common.precision import full_precision
 from ..operators import MatrixGame
 from ..operators.finite.matrix import duality_gaps
+from ..operators.finite.reading import warn_of_cells
 from .driver.budget import Budget
 from .driver.loop import drive
 from .driver.problem import Problem
@@ -23,7 +25,9 @@ from .implicit.once import Once, solved
 
 _ACCURACY = 1e-10  # the duality gap to reach, as a share of the gap between the players' safest pure strategies
 _REACH = 1e3  # payoffs that lie this many such gaps from the value are seldom played, so a first solve clips them
-_ENOUGH = 1e-7  # a game whose gap stays above this share is solved again unclipped, and then named in a warning
+_ENOUGH = 1e-7  # a game whose gap stays above this share is solved again unclipped, and then named in a warning,
+_ROUNDINGS = 2.0**12  # unless it is within this many roundings of the largest payoff, as happens when others nearly tie
+_COARSE = 16.0  # times eps: the accuracy on a device that has no float64
 
 
 def game_value(payoff: Any) -> Tensor:
@@ -49,6 +53,7 @@ def game_value(payoff: Any) -> Tensor:
         return torch.compiler.disable(game_value)(payoff)
     if hasattr(payoff, "toarray") or (isinstance(payoff, Tensor) and payoff.layout != torch.strided):
         raise TypeError("payoff is sparse. Make it dense, or solve a MatrixGame and call its value().")
+    warn_of_cells("payoff", payoff, "a batch of zero-sum games")
     payoff = as_input("payoff", payoff)
     if payoff.ndim < 2 or 0 in payoff.shape[-2:]:
         raise ValueError(
@@ -56,30 +61,47 @@ def game_value(payoff: Any) -> Tensor:
         )
     if not payoff.numel():
         return payoff.sum((-2, -1))
-    with torch.autocast(payoff.device.type, enabled=False):
+    with full_precision():
         games = precise(payoff).reshape(-1, *payoff.shape[-2:])
         rows, columns = solved(_equilibria, games)
         values = (rows[:, None] @ Once.apply(games) @ columns[..., None])[:, 0, 0]
     return values.view(payoff.shape[:-2]).to(payoff.dtype)
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def _equilibria(games: Tensor) -> tuple[Tensor, ...]:
     """Each game is scaled on its own, and not by its largest payoff, which may be a forbidden move's penalty."""
-    with torch.inference_mode(False), torch.no_grad():
-        (low, row), (high, column) = games.amin(2).max(1), games.amax(1).min(1)  # the value lies between the two
-        rows, columns = (one_hot(best, size).to(games) for best, size in zip((row, column), games.shape[1:]))
-        games = (games - low[:, None, None]) / torch.where(high > low, high - low, 1)[:, None, None]
-        gaps = duality_gaps(games, rows, columns)
-        for reach in (_REACH, math.inf):
-            if not len(open_ := (gaps > _ENOUGH).nonzero()[:, 0]):
-                break
-            problem = Problem(MatrixGame((chosen := games[open_]).clamp(-reach, reach)))
-            drive(method := MatrixMethod(problem, problem.view.core.payoff, _ACCURACY, _ENOUGH), Budget())
-            for least in (0, _ACCURACY):  # the faintest trace of a clipped move would spoil the value
-                x, y = (normalize(z * (z > least), p=1) for z in (method.rows, method.columns))
-                better = (found := duality_gaps(chosen, x, y)) < gaps[open_]
-                rows[open_[better]], columns[open_[better]], gaps[open_[better]] = x[better], y[better], found[better]
-    if (unsolved := ~(gaps <= _ENOUGH)).any():
+    eps = torch.finfo(games.dtype).eps
+    accuracy = max(_ACCURACY, _COARSE * eps)
+    enough = max(_ENOUGH, _COARSE * accuracy)
+    roundings = min(_ROUNDINGS, _ENOUGH / eps)
+    low, row = games.amin(2).max(1)
+    high, column = games.amax(1).min(1)  # the value lies between the two
+    rows = one_hot(row, games.shape[1]).to(games)
+    columns = one_hot(column, games.shape[2]).to(games)
+    unit = torch.where(high > low, high - low, 1)
+    resolution = eps * low.abs() / unit  # of the value itself
+    games = (games - low[:, None, None]) / unit[:, None, None]
+    gaps = duality_gaps(games, rows, columns)
+    for reach in (_REACH, math.inf):
+        unsolved = (gaps > resolution.clamp(min=enough)).nonzero()[:, 0]
+        if not len(unsolved):
+            break
+        chosen = games[unsolved]
+        problem = Problem(MatrixGame(chosen.clamp(-reach, reach)))
+        method = MatrixMethod(problem, problem.view.core.payoff, accuracy, enough, roundings / 4)
+        drive(method, Budget())
+        for least in (0, accuracy):  # the faintest trace of a clipped move would spoil the value
+            x, y = (normalize(z * (z > least), p=1) for z in (method.rows, method.columns))
+            found = duality_gaps(chosen, x, y)
+            better = found < gaps[unsolved]
+            rows[unsolved[better]] = x[better]
+            columns[unsolved[better]] = y[better]
+            gaps[unsolved[better]] = found[better]
+    allowed = resolution.maximum(roundings * eps * games.abs().amax((1, 2))).clamp(min=enough)
+    unsolved = ~(gaps <= allowed)
+    if unsolved.any():
         warnings.warn(
             f"game_value did not converge in {name_rows(unsolved)} of the batch, so those values are inexact. Clip "
             "payoffs that are far larger than the rest.",

@@ -19,3 +19,7 @@ class FiniteGame(Operator):
     def _stakes(self) -> Tensor:
         """The size of the payoffs that meet in the gap, which sets its rounding error."""
         raise NotImplementedError
+
+    def _spreads(self) -> Tensor:
+        """The distance between the largest and the least payoff, which gives the game its units."""
+        raise NotImplementedError

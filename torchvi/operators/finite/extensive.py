@@ -42,15 +42,16 @@ class ExtensiveGame(FiniteGame):
         decisions, leaves, total = sequence_form(game, count("max_histories", max_histories), progress)
         players, shape = [], [len(own.renumbered) for own in decisions]
         for own, size in zip(decisions, shape):
-            sizes = torch.tensor([len(actions) for actions in own.actions], dtype=torch.long)
+            sizes = torch.tensor([len(actions) for actions in own.actions], dtype=torch.long, device="cpu")
             treeplex = Treeplex(own.parent, sizes, own.depths, geometry)
-            players.append(Player(treeplex.plan(treeplex.behaviour(torch.ones(size, dtype=torch.float64))), treeplex))
+            uniform = treeplex.behaviour(torch.ones(size, dtype=torch.float64, device="cpu"))
+            players.append(Player(treeplex.plan(uniform), treeplex))
         super().__init__(players)
         self._decisions = [(own.names, own.actions) for own in decisions]
         self._total, self._zero_sum = total, total is not None
         if self._zero_sum:
             with torch.sparse.check_sparse_tensor_invariants():
-                matrix = torch.sparse_coo_tensor(leaves.sequences, leaves.payoffs[0].clone(), shape)
+                matrix = torch.sparse_coo_tensor(leaves.sequences, leaves.payoffs[0].clone(), shape, device="cpu")
             self.register_buffer("payoff", matrix.coalesce())
         else:
             for name, values in leaves._asdict().items():
@@ -123,6 +124,10 @@ class ExtensiveGame(FiniteGame):
         plans = [precise(variable.detach()) for variable in self._variables()]
         leaves = self._leaves(plans[0])
         return plans[0].dot(earnings(leaves._replace(payoffs=leaves.payoffs.abs().amax(0, keepdim=True)), plans, 0))
+
+    def _spreads(self) -> Tensor:
+        payoffs = self._leaves(precise(self._variables()[0].detach())).payoffs
+        return (payoffs.amax(1) - payoffs.amin(1)).max()
 
 
 def earnings(leaves: Leaves, plans: Sequence[Tensor], player: int) -> Tensor:

@@ -13,6 +13,7 @@ from ...domains import Simplex
 from .._autograd.call import current_call
 from ..player import Player
 from .base import FiniteGame
+from .reading import warn_of_cells
 
 
 class MatrixGame(FiniteGame):
@@ -60,6 +61,11 @@ class MatrixGame(FiniteGame):
         row, column = (precise(variable.detach()) for variable in self._variables())
         return (row * payoffs(precise(self.payoff).abs(), row, column)[0]).sum(-1)
 
+    def _spreads(self) -> Tensor:
+        if self.payoff.is_sparse:
+            return torch.nn.functional.pad(self.payoff.coalesce().values().abs(), (0, 1)).max()
+        return self.payoff.amax((-2, -1)) - self.payoff.amin((-2, -1))
+
 
 def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
     """What each pure row earns against ``column``, and what each pure column pays against ``row``."""
@@ -84,6 +90,7 @@ def duality_gaps(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
 def _as_payoff(payoff: Any) -> Tensor:
     sparse = hasattr(payoff, "tocoo") or (isinstance(payoff, Tensor) and payoff.layout != torch.strided)
     if not sparse:
+        warn_of_cells("payoff", payoff, "a batch of zero-sum games")
         payoff = as_tensor("payoff", payoff)
     shape = tuple(payoff.shape)
     if len(shape) < 2 or 0 in shape:
@@ -97,10 +104,13 @@ def _as_payoff(payoff: Any) -> Tensor:
         indices, values = payoff.indices().clone(), payoff.values()
     else:
         payoff = payoff.tocoo()
-        indices, values = torch.from_numpy(np.stack([payoff.row, payoff.col])).long(), torch.tensor(payoff.data)
+        indices, values = (
+            torch.from_numpy(np.stack([payoff.row, payoff.col])).long(),
+            torch.tensor(payoff.data, device="cpu"),
+        )
     if values.numel():
         values = as_tensor("payoff", values)
     elif not values.is_floating_point():
         values = values.double()
     with torch.sparse.check_sparse_tensor_invariants():
-        return torch.sparse_coo_tensor(indices, values, shape).coalesce()
+        return torch.sparse_coo_tensor(indices, values, shape, device=values.device).coalesce()

@@ -22,7 +22,7 @@ class NormalFormGame(FiniteGame):
 
     Args:
         payoffs: one array a player, each with one axis a player. Further leading axes are a batch of games. Tensors,
-            arrays, nested lists and fractions all serve.
+            arrays, nested lists and fractions all serve. DataFrames are matched by their labels.
         geometry: ``"euclidean"`` or ``"entropy"``, for optimizers; ``solve`` picks its own method.
 
     Example:
@@ -65,5 +65,8 @@ class NormalFormGame(FiniteGame):
         return regrets(strategies, rewards(tables - corner, strategies))
 
     def _stakes(self) -> Tensor:
+        return self._spreads() / 8  # means of many payoffs round less than the extremes
+
+    def _spreads(self) -> Tensor:
         tables = precise(self.payoffs).flatten(-len(self.payoffs))
-        return (tables.amax(-1) - tables.amin(-1)).amax(0) / 8  # means of many payoffs round less than the extremes
+        return (tables.amax(-1) - tables.amin(-1)).amax(0)

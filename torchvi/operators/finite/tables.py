@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._common.inputs import as_input, as_tensor
+from .reading import aligned, cell_depth, warn_of_cells
 
 
 def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:
@@ -19,7 +20,12 @@ def as_tables(payoffs: Any, *, keep_graph: bool = False) -> Tensor:
             f"payoffs is a {type(payoffs).__name__}. Pass a list with one table for each player, such as (A, B), "
             "pygambit's game.to_arrays() or Nashpy's game.payoff_matrices."
         )
-    tables = [(as_input if keep_graph else as_tensor)(f"payoffs[{i}]", table) for i, table in enumerate(payoffs)]
+    players = cell_depth(payoffs)
+    if players and len(list(payoffs)) > players:  # too many to be the players' tables, so they are rows of cells
+        return as_tensor("payoffs", payoffs).movedim(-1, 0).contiguous()
+    warn_of_cells("payoffs", payoffs, "one table for each player")
+    convert = as_input if keep_graph else as_tensor
+    tables = [convert(f"payoffs[{i}]", table) for i, table in enumerate(aligned(list(payoffs)))]
     shapes = [tuple(table.shape) for table in tables]
     if not tables or len(set(shapes)) > 1:
         raise ValueError(f"payoffs has tables of shapes {shapes}. Pass one for each player, all of the same shape.")

@@ -102,7 +102,7 @@ class LogitPath:
         length = torch.where(landing, left / pace, self._length)
         normal = self._lowered(self._tangent, self._weights)
         if landing.any():  # their corrections keep the precision as it is
-            normal[landing] = torch.nn.functional.one_hot(torch.tensor(self.games.size)).to(normal)
+            normal[landing] = torch.nn.functional.pad(normal.new_ones(1), (self.games.size, 0))
         point = torch.addcmul(self.point, length[:, None], self._tangent)
         first, _, _, before = self._newton(point, normal)
         second, tangent, orientation, weights = self._newton(point := point + first, normal)

@@ -50,8 +50,7 @@ class GeneralTreeMethod(TreeMethod):
         yield from rounds
 
     def step(self) -> None:
-        with torch.autocast(self._best.device.type, enabled=False):
-            super().step()
+        super().step()
         if self._exact:
             self.ended = self.shortfall
 

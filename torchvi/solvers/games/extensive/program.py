@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ....domains.treeplex import Treeplex
@@ -41,7 +40,7 @@ def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], method: str, s
     )
     if not result.success:
         return None
-    return [torch.tensor(plan, device=payoff.device) for plan in (-result.ineqlin.marginals, result.x[:plans])]
+    return [payoff.values().new_tensor(plan) for plan in (-result.ineqlin.marginals, result.x[:plans])]
 
 
 def _flow_constraints(treeplex: Treeplex) -> Any:

@@ -96,7 +96,8 @@ def _joined(treeplexes: Sequence[Treeplex], like: Tensor) -> tuple[Treeplex, lis
     for depth in range(max(map(len, levels))):
         depths.append(0)
         for own, level in ((own, path[depth]) for own, path in zip(places, levels) if depth < len(path)):
-            own[level.sequences] = torch.arange(size, size := size + len(level.decision))
+            own[level.sequences] = size + torch.arange(len(level.decision), device=like.device)
+            size += len(level.decision)
             parents.append(own[level.parent])
             actions.append(level.decision.bincount())
             depths[-1] += len(level.parent)

@@ -28,13 +28,19 @@ class MatrixMethod(Planned):
     """First-order steps where they are likely to be cheaper, and the interior-point method otherwise.
 
     Neither is trusted: a point is kept only if its gap, in float64 and as the variables can hold it, is the least yet.
-    A game that the interior point leaves within ``enough`` is spared the slow work on its last digits.
+    A game that the interior point leaves within ``enough``, or within so many ``roundings`` of its largest payoff, is
+    spared the slow work on its last digits.
     """
 
     name = "interior-point"
 
-    def __init__(self, problem: Problem, payoff: Tensor, tol: float, enough: float = 0.0) -> None:
-        self.problem, self.tol, self._enough = problem, tol, max(tol, enough)
+    def __init__(
+        self, problem: Problem, payoff: Tensor, tol: float, enough: float = 0.0, roundings: float = 10.0
+    ) -> None:
+        self.problem = problem
+        self.tol = tol
+        self._enough = max(tol, enough)
+        self._roundings = roundings
         payoff = precise(payoff.detach())
         *_, self.m, self.n = payoff.shape
         if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
@@ -56,10 +62,6 @@ class MatrixMethod(Planned):
         self._offer(torch.arange(len(low), device=low.device), self.rows, self.columns, normalize=False)
         self.plan = self._plan()
 
-    def step(self) -> None:
-        with torch.autocast(self.gaps.device.type, enabled=False):
-            super().step()
-
     def best(self) -> Tensor:
         return self.problem.space.flatten([self.rows, self.columns])
 
@@ -78,7 +80,7 @@ class MatrixMethod(Planned):
                 x, y = _finished(self._normalized(game[None])[0], self.rows[game], self.columns[game])
                 self._offer(game[None], x[None], y[None])
                 yield
-            for game in self._unfinished((10 * self.floor).clamp(min=self._enough)):
+            for game in self._unfinished((self._roundings * self.floor).clamp(min=self._enough)):
                 yield from self._first_order(game, _MAX_HALPERN_STEPS)
 
     def _unfinished(self, tol: float | Tensor) -> Tensor:

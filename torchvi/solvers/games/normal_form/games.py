@@ -22,7 +22,9 @@ class Games(Agents):
         self.tables, self.counts = tables.contiguous(), list(tables.shape[2:])
         self.size, ends = sum(self.counts), list(accumulate(self.counts))
         self._slices = [slice(end - count, end) for end, count in zip(ends, self.counts)]
-        self.owner = torch.arange(len(self.counts)).repeat_interleave(torch.tensor(self.counts)).to(tables.device)
+        self.owner = torch.tensor(
+            [i for i, count in enumerate(self.counts) for _ in range(count)], device=tables.device
+        )
         self.count, self._members = len(self.counts), torch.nn.functional.one_hot(self.owner).to(tables.dtype)
         self._pairs: Tensor | None = None
 

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from ...._common.inputs import precise
+from ....operators.finite.tables import rewards
 from ...driver.method import Planned
 from ...driver.problem import Problem
 from ..support import finish
 from ..tracing import FINISH_STEPS, PRIORS, trace
 from .games import Games, normalised
+from .wide import is_wide, restricted_equilibria
 
 _FLOOR = 16.0  # times eps and the payoffs' range: no point can be expected to have a smaller regret
 _CHUNK_ENTRIES = 2**22  # a batch is traced in parts whose tables and matrices have about this many entries
@@ -39,7 +41,7 @@ class NormalFormMethod(Planned):
         self.plan = self._plan()
 
     def step(self) -> None:
-        with torch.autocast(self._gaps.device.type, enabled=False), torch.inference_mode():  # calls cost less
+        with torch.inference_mode():  # calls cost less
             super().step()
 
     def best(self) -> Tensor:
@@ -57,7 +59,7 @@ class NormalFormMethod(Planned):
 
         def regrets(x: Tensor) -> Tensor:
             x = precise(x) / games.totals(precise(x))
-            earned = games.rewards(x)[0]
+            earned = torch.cat(rewards(games.tables.transpose(0, 1), x.split(games.counts, 1)), 1)
             return (x * (games.largest(earned) - earned) * self._ranges[chosen]).sum(1)
 
         gaps = regrets(held := x.to(self._x.dtype))
@@ -78,6 +80,12 @@ class NormalFormMethod(Planned):
         self.name = "pure strategies"
         yield
         self.name = "logit path"
+        if is_wide(self._games.counts):
+            for game in self._unfinished().nonzero():
+                for point in restricted_equilibria(self._games.tables[game[0]]):
+                    if point is not None and not self._offer(game, point[None]):
+                        break
+                    yield
         size = max(1, _CHUNK_ENTRIES // (self._games.tables[0].numel() + 4 * self._games.size**2))
         for attempt in range(len(PRIORS)):
             for chosen in filter(len, self._unfinished().nonzero()[:, 0].split(size)):
@@ -86,6 +94,7 @@ class NormalFormMethod(Planned):
                     self._stats = {"precision": precision}
                     yield
                 yield
-        if len(chosen := (self._gaps > self.tol).nonzero()[:, 0]):  # near the floor, another rounding may be luckier
+        chosen = (self._gaps > self.tol).nonzero()[:, 0]
+        if len(chosen) and not is_wide(self._games.counts):  # near the floor, another rounding may be luckier
             self._offer(chosen, finish(self._part(chosen), precise(self._x[chosen]), FINISH_STEPS))
             yield
