@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._common.inputs import as_tensor, number, precise
+from ._common.precision import full_precision
 from .domains.convex import minimize
 from .domains.product import Product, flatten
 from .operators import Operator, Saddle
@@ -21,12 +22,14 @@ from .operators._views.view import View
 __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap", "weak_gap"]
 
 
+@full_precision()
 def residual(op: Operator) -> float:
     """The natural residual |x - prox(x - g(x))| at ``op``'s point x, which is zero exactly at a solution."""
     view, x, g = _state(op)
     return view.space.residual(x, g)
 
 
+@full_precision()
 def strong_gap(op: Operator) -> float:
     """max over z of <g(x), x - z> + f(x) - f(z), at ``op``'s point x, in closed form.
 
@@ -39,6 +42,7 @@ def strong_gap(op: Operator) -> float:
     return float(view.game.gaps().max()) if view.game else view.space.gap(*_state(op)[1:])
 
 
+@full_precision()
 def weak_gap(op: Operator) -> float:
     """max over z of <g(z), x - z> + f(x) - f(z), at ``op``'s point x.
 
@@ -59,6 +63,7 @@ def weak_gap(op: Operator) -> float:
         return max(space.value(x) - minimize(space, negated, x)[0], 0.0)
 
 
+@full_precision()
 def duality_gap(op: Operator) -> float:
     """What the two sides of the zero-sum problem ``op`` could gain together by best responses.
 
@@ -73,6 +78,7 @@ def duality_gap(op: Operator) -> float:
     return _regret(View(view.core), 0) + _regret(View(view.core), 1)
 
 
+@full_precision()
 def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
     """max over v of -psi(x, v) - f(v) + f(x) - eps (|v|^power - |x|^power), for op's bifunction psi.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.errors import ConvergenceWarning, LineSearchError
@@ -138,15 +139,22 @@ class AdaptiveMirrorProx(Optimizer):
     def error_bound(self) -> float:
         """A proven bound on the weak gap of the average, and on a convex-concave saddle's duality gap.
 
-        It is R^2 / S + eps / 2 + delta, where S is the sum of the weights and R^2 the largest divergence from the
-        start. An inexact oracle adds its mean error times the domain's diameter. The proof needs a monotone field, and
-        parameters that nothing else moves. The bound is infinite on an unbounded domain, with a moving average, and
-        once a domain, the groups or the ratios of their ``lr`` have changed.
+        It is the lesser of two. One is R^2 / S + eps / 2 + delta, where S is the sum of the weights and R^2 the largest
+        divergence from the start. The other is the largest weighted mean of <g(y), y - z> over z in the domain. An
+        inexact oracle adds its mean error times the domain's diameter. The proofs need a monotone field, and parameters
+        that nothing else moves. The bound is infinite on an unbounded domain, with a moving average, and once a domain,
+        the groups or the ratios of their ``lr`` have changed.
         """
         certificate = self._progress.certificate
-        if certificate is None or not self._average.is_weighted or not certificate.fits(self._groups(unused=True)):
+        groups = self._groups(unused=True)
+        if certificate is None or certificate.is_void or not self._average.is_weighted or not certificate.fits(groups):
             return math.inf
-        return certificate.bound() + self._settings.slack
+        with torch.no_grad():
+            return certificate.bound(groups, self._means(groups), self._settings.slack)
+
+    def _means(self, groups: list[Group]) -> list[Tensor]:
+        """The averages, or the parameters themselves before there are any."""
+        return [self.state.get(p, {}).get("average", p) for group in groups for p in group.params]
 
     def _step(self, evaluate: Evaluator) -> None:
         settings = self._settings
@@ -229,20 +237,22 @@ class AdaptiveMirrorProx(Optimizer):
         certificate = progress.certificate
         if certificate is None or progress.restarted:
             certificate = self._begin_average(search)
-        for group, y in zip(search.groups, search.y):
+        groups = search.groups
+        certificate = certificate.checked(groups, self._still_fits(certificate, groups))
+        points = [y for own in search.y for y in own]
+        certificate = certificate.with_point(groups, points, self._means(groups), weight)
+        for group, y in zip(groups, search.y):
             self._average.add(self.state, group, y, weight)
-        if at_y.operator is None and not at_y.errors:  # an unknown oracle: delta = 2 e D, and the bound grows by e D
-            excess += self._settings.fixed_delta / 2
+        unknown_oracle = at_y.operator is None and not at_y.errors  # then delta = 2 e D, and the bound grows by e D
         average = self.state[search.groups[0].params[0]]["average"]
         precision = 4 * search.eps + torch.finfo(average.dtype).eps * certificate.steps
         largest_field = progress.force + progress.trusted * certificate.diameter
         progress.certificate = certificate.extended(
-            search.groups,
             weight,
             excess=excess,
+            doubt=self._settings.fixed_delta / 2 if unknown_oracle else 0.0,
             noise=sum(map(float, at_y.errors)),
             rounding=precision * largest_field * (certificate.diameter + search.size),
-            fits=self._still_fits(certificate, search.groups),
         )
         return progress.certificate
 
@@ -250,14 +260,14 @@ class AdaptiveMirrorProx(Optimizer):
         certificate = Certificate.begin(search.groups, search.x)
         self._progress.restarted = False
         self._average.weights = {}
-        if certificate.radius < math.inf and sum(group.size for group in search.groups) <= _PRECISE_ENTRIES:
+        if not certificate.is_void and sum(group.size for group in search.groups) <= _PRECISE_ENTRIES:
             for group in search.groups:
                 group.buffers(self.state, "average", lambda p: precise(p.detach()).clone())
         return certificate
 
     def _still_fits(self, certificate: Certificate, groups: list[Group]) -> bool:
         """Whether the certificate's domains are unchanged. Their entries are read only after a sign of change."""
-        if certificate.radius == math.inf:
+        if certificate.is_void:
             return True
         known = self._fingerprints
         self._fingerprints = [block.fingerprint() for group in groups for block in group.blocks]

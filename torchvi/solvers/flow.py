@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._common.errors import non_finite_field
 from .._common.inputs import as_tensor, number
+from .._common.precision import full_precision
 from ..operators import Operator
 from .driver.problem import Problem
 from .driver.randomness import is_random
@@ -46,14 +47,14 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
     space, free = problem.space, all(block.free for block in problem.space.blocks)
 
     def velocity(_: float, point: np.ndarray) -> np.ndarray:
-        x = torch.tensor(point).to(start)
+        x = torch.tensor(point, dtype=start.dtype, device=start.device)
         inside = space.project(x)  # the integrator's trial points may lie a little outside
         g = problem.field(inside, exact=True)
         if lookahead:
             g = problem.field(space.prox(inside, g, lookahead, euclidean=True), exact=True)
         return (-g if free else space.prox(x, g, 1.0, euclidean=True) - x).cpu().double().numpy()
 
-    with torch.inference_mode(False), torch.no_grad(), problem.view.left_as_it_is():
+    with torch.inference_mode(False), torch.no_grad(), full_precision(), problem.view.left_as_it_is():
         start = problem.start()
         first, (distinct, places) = start.cpu().double().numpy(), np.unique(instants, return_inverse=True)
         if is_random(problem, start):
@@ -61,5 +62,7 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
         if not np.isfinite(velocity(0, first)).all():
             raise non_finite_field("at the starting point")
         path = integrate(velocity, first, distinct, space.eps)
-        points = [space.split(space.project(torch.tensor(point).to(start))) for point in path]
+        points = [
+            space.split(space.project(torch.tensor(point, dtype=start.dtype, device=start.device))) for point in path
+        ]
         return tuple(torch.stack(parts)[places].to(x.dtype) for parts, x in zip(zip(*points), space.variables))

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._common.errors import ConvergenceWarning
 from .._common.inputs import as_tensor, choice, count, function, number
+from .._common.precision import full_precision
 from .._common.tracing import is_transformed
 from ..domains import Domain
 from ..domains.block import Block
@@ -27,6 +28,7 @@ from .implicit.causes import RANDOM, FixedDraws, solve_rows
 from .implicit.constraints import RowConstraints
 from .implicit.forward import name_rows
 from .implicit.honesty import are_coupled, hidden_rows
+from .implicit.rare import RareEntries
 from .implicit.transforms import tensors_used, transformed
 from .linalg.jacobian import Pullback
 
@@ -44,7 +46,7 @@ class EquilibriumLayer(nn.Module):
         fn: the field. It gets the whole batch, and must be deterministic. Rows that depend on one another, as through
             BatchNorm, are solved together as one larger problem.
         domain: the set that each row stays in.
-        regularizer: an ``L1`` or ``Hinge`` term.
+        regularizer: an ``L1``, ``Hinge`` or ``KL`` term.
         tol: the natural residual that each row has to reach. By default rows are solved to a relative accuracy near
             the dtype's, whatever the start and the field's scale.
         max_steps: the limit on forward steps.
@@ -96,14 +98,15 @@ class EquilibriumLayer(nn.Module):
                 self, x0, *theta, return_multipliers=return_multipliers
             )
         run = self._empty if isinstance(x0, Tensor) and x0.ndim > 1 and not len(x0) else self._equilibrium
-        x, multipliers = self._transformed(run, x0, theta) if is_transformed() else run(x0, *theta)
+        with full_precision():
+            x, multipliers = self._transformed(run, x0, theta) if is_transformed() else run(x0, *theta)
         return (x, multipliers) if return_multipliers else x
 
     def _functions(self) -> list[Callable[..., Tensor]]:
         return [fn for fn in (self.inequalities, self.equalities, self.fn) if fn is not None]
 
     def _transformed(self, run: Callable[..., Any], x0: Any, theta: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
-        x0 = x0.detach() if isinstance(x0, Tensor) else torch.as_tensor(np.array(x0, order="C"))
+        x0 = x0.detach() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0, order="C"))
         x0, places = x0 if x0.is_floating_point() else x0.double(), [isinstance(t, Tensor) for t in theta]
         terms = [x for term in (self.domain, self.regularizer) if term is not None for x in term.buffers()]
 
@@ -143,6 +146,8 @@ class EquilibriumLayer(nn.Module):
             for joint in (False, True):
                 rows = Batch(field, Block(self.domain, self.regularizer), x0, constraints, joint)
                 z, messages = solve_rows(rows, self.tol, self.max_steps)
+                rare = RareEntries(rows, z)
+                z = rare.point
                 leaf, pullback = rows.finite_pullback(z)
                 if not are_coupled(pullback):
                     break
@@ -150,19 +155,21 @@ class EquilibriumLayer(nn.Module):
                 messages.insert(0, RANDOM.format("This call solved it for one draw."))
         if tracked:
             given = any(isinstance(t, Tensor) and t.requires_grad for t in (*theta, *self.parameters()))
-            z = self._attach(rows, leaf, pullback, given, messages)
+            z = self._attach(rows, rare, leaf, pullback, given, messages)
         for message in messages:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         x, *multipliers = (part.to(x0.dtype) for part in rows.split(z))
         shape = (*x0.shape[:1], -1) if x0.ndim > 1 else (-1,)
         return x, torch.cat([x.new_zeros((*shape[:-1], 0)), *(part.reshape(shape) for part in multipliers)], -1)
 
-    def _attach(self, rows: Batch, leaf: Tensor, pullback: Pullback, given: bool, messages: list[str]) -> Tensor:
+    def _attach(
+        self, rows: Batch, rare: RareEntries, leaf: Tensor, pullback: Pullback, given: bool, messages: list[str]
+    ) -> Tensor:
         """The solution with its gradient, if anything that it depends on wants one."""
         z, g = leaf.detach(), pullback.output
         with torch.no_grad():
             scales = rows.scales or rows.local_scales(z, g.detach(), pullback)
-        image = rows.prox(leaf, g, scales.steps, euclidean=True)
+        image = rare.image(leaf, g, scales.steps)
         wanted = any(other is not leaf for other in walk([image]).leaves)
         with torch.no_grad():
             if (wanted or given) and not messages and (hidden := hidden_rows(rows, z, pullback, scales)).any():
@@ -173,6 +180,7 @@ class EquilibriumLayer(nn.Module):
                 )
             if not wanted:
                 return z
-            known = rows.known_jacobian(pullback)
+            known = rows.known_jacobian(pullback) if rare.found is None else None
         slope = None if known is None else partial(rows.fixed_point_slope, z, g.detach(), scales.steps, known)
-        return FixedPoint.apply(image, z, (image, leaf), Adjoint(scales.steps.rsqrt(), self._backward, rows.n, slope))
+        adjoint = Adjoint(rare.units(scales.steps.rsqrt()), self._backward, rows.n, slope)
+        return FixedPoint.apply(image, z, (image, leaf), adjoint)

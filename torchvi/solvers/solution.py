@@ -22,10 +22,10 @@ class Solution:
         x: copies of the variables, aligned with ``op.variables()``.
         error: the criterion, measured at ``x``. For a batch of games, the worst game's.
         errors: each game's error, shaped like the batch; a scalar tensor for a single problem.
-        criterion: the name of the measure.
+        criterion: the name of the measure. ``"weak_gap_bound"`` assumes that the field is monotone.
         converged: whether the run reached what was asked: ``error <= tol``, and any selection.
         status: ``"converged"``, ``"max_steps"``, ``"max_seconds"``, ``"diverged"``, ``"precision"``, ``"noise"``,
-            ``"random"``, ``"infeasible"``, ``"stalled"`` or ``"selection"``.
+            ``"random"``, ``"infeasible"``, ``"stalled"``, ``"uncertified"`` or ``"selection"``.
         message: the status in a sentence, with what to try.
         steps: the steps taken.
         evaluations: the calls of the field, including those that measured the error.
@@ -56,10 +56,12 @@ class Solution:
 
 def finish(run: Run, outcome: Outcome, regularization: float = 0.0) -> Solution:
     """The solution that the operator holds now. It warns unless the run has converged."""
-    problem, (status, error, method), steps = run.problem, outcome, run.budget.steps
+    problem = run.problem
+    steps = run.budget.steps
+    status, error, method, remark = outcome
     run.reporter.write(method, error, problem.space.read())
     run.reporter.close()
-    message = explain(status, problem, error, run.tol, steps)
+    message = explain(status, problem, error, run.tol, steps) + remark
     if status != "converged":
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Solution(

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 
 from .._common.inputs import choice
+from .._common.precision import full_precision
 from ..monitor import Monitor
 from ..operators import Operator
 from .driver.budget import Budget
@@ -19,6 +21,7 @@ from .general.averaging import Denoising, Sampling
 from .general.default import General
 from .general.interior_aid import interior_aids
 from .general.stepping import Stepping, check_optimizer
+from .kinks.conclusion import conclude_with_kinks
 from .selection.rescue import newton_aids
 from .selection.select import Selection
 from .solution import Solution, finish
@@ -44,11 +47,13 @@ def solve(
     Args:
         op: the problem, such as a ``MatrixGame``, ``Game``, ``Saddle`` or ``Field``.
         optimizer: one built on ``op``. By default the method is chosen from op's structure, and needs no step size.
-        tol: the absolute error to reach: by default 1e-8 in float64 and 1e-4 in float32.
+        tol: the absolute error to reach. The default is 1e-8 in float64 and 1e-4 in float32 for a problem of ordinary
+            size. It falls in proportion for one in small units, and rises to the rounding for one in large units.
         max_steps: a limit. With no limits, the general method and optimizers stop after 100,000 steps. A run that has
             stopped making progress ends sooner.
         max_seconds: a limit on the time, which is checked between steps.
-        criterion: ``"auto"`` is ``"strong_gap"`` on a bounded domain and ``"residual"`` otherwise. A ``MatrixGame``
+        criterion: ``"auto"`` is ``"strong_gap"`` on a bounded domain and ``"residual"`` otherwise. If the field
+            turns out to jump, it becomes ``"weak_gap_bound"``, a certificate for monotone fields. A ``MatrixGame``
             also takes ``"duality_gap"``. A function of ``op`` that returns a float serves too.
         select: ``"min_norm"``, or ``"max_entropy"`` on simplices, to pick among the solutions of a monotone problem.
             In float64 the pick is accurate to about 1e-4 of the solution's norm.
@@ -63,15 +68,15 @@ def solve(
         >>> solution.converged, solution.x[0]
         (True, tensor([0.2500, 0.5000, 0.2500], dtype=torch.float64))
     """
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
         problem = Problem(op, criterion)
         run = Run(problem, tol, Budget(max_steps, max_seconds), monitor, progress)
         if optimizer is not None:
             check_optimizer(problem, optimizer)
         if select is not None:
             choice("select", select, ("min_norm", "max_entropy"))
-        problem.start()
-        with problem.view.buffers_kept() if optimizer is None else nullcontext():
+        run.start()
+        with problem.view.buffers_kept() if optimizer is None else nullcontext(), problem.view.constraints_named():
             if select is None:
                 outcome = _conclude(run, optimizer, warm=False)
             else:
@@ -90,6 +95,8 @@ def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> 
     start = problem.space.read()
     if not is_random(problem, start):
         outcome = run.conclude(_default_method(run, start, warm))
+        if outcome.status == "jumps":
+            outcome = conclude_with_kinks(run, outcome.method, start, partial(_general_method, run, warm))
         if outcome.status != "random":
             return outcome
     problem.space.write(start)
@@ -105,5 +112,12 @@ def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
     problem.space.write(start)
     if problem.game is not None and not warm:
         return game_method(problem, run.tol, run.budget)
-    aids = [*([] if warm else interior_aids(problem, run.tol, run.budget)), *newton_aids(problem, run.tol)]
-    return General(problem, run.tol, aids)
+    return _general_method(run, warm)
+
+
+def _general_method(run: Run, warm: bool) -> General:
+    problem = run.problem
+    aids = [] if warm else interior_aids(problem, run.tol, run.budget)
+    method = General(problem, run.tol, aids + newton_aids(problem, run.tol))
+    method.stops_at_jumps = problem.chooses_criterion and not warm
+    return method

@@ -7,6 +7,7 @@ import math
 import torch
 
 from .._common.inputs import choice, number
+from .._common.precision import full_precision
 from ..operators import Operator
 from .driver.budget import Budget
 from .driver.run import Run
@@ -57,10 +58,10 @@ def stabilize(
     ):
         raise ValueError("norm_bound goes with rule='quasi_solution', which needs it. Pass both, or neither.")
     bound = None if norm_bound is None else number("norm_bound", norm_bound, above=0)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), full_precision():
         problem = Regularized(op)
         run = Run(problem, tol, Budget(max_steps, max_seconds))
-        problem.start()
+        run.start()
         with problem.view.buffers_kept():
             method = Stabilization(problem, delta, rule, bound, run.tol)
             run.tol = method.tol

@@ -29,6 +29,10 @@ _ADVICE = {
         "solution, or the field may be discontinuous, random or badly scaled. Rescale the variables, or add a "
         "regularizing term; with your own optimizer, change lr."
     ),
+    "uncertified": (
+        "the field jumps near the solution, where a residual cannot fall, and without bounds there is no other "
+        "certificate. For one, give every player a bounded domain, such as a Box or a Ball that is surely large enough."
+    ),
     "selection": (
         "the regularization path did not settle, so the point may not be the one selected. Use float64, and check that "
         "the field is monotone."

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._common.inputs import choice
@@ -15,10 +14,6 @@ from ...operators import Operator
 from ...operators._views.view import View
 
 Criterion = str | Callable[[Operator], float]
-
-
-def default_tol(dtype: torch.dtype) -> float:
-    return {torch.float64: 1e-8, torch.float32: 1e-4}.get(dtype, 1e-1 if dtype == torch.bfloat16 else 1e-2)
 
 
 class Problem:
@@ -30,6 +25,7 @@ class Problem:
     def __init__(self, op: Operator, criterion: Criterion = "auto") -> None:
         self.view = View(op)
         self.op, self.space, self.noisy, self.evaluations = op, self.view.space, self.view.noisy, 0
+        self.chooses_criterion = isinstance(criterion, str) and criterion == "auto"
         self._custom = criterion if callable(criterion) else None
         self.criterion = getattr(criterion, "__name__", "custom") if callable(criterion) else criterion
         if self._custom is None or getattr(criterion, "__module__", "") == "torchvi.criteria":

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._common.progress import Bar
 from ..._common.replay import Draws
-from ...monitor.curves import constraint_values, loss_values
+from ...monitor.curves import constraint_values, fetched, loss_values
 from ...monitor.monitor import Monitor, record
 from .budget import Budget
 from .method import Method

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.inputs import uploaded
 from ...domains.polyhedron import Polyhedron
 from ..linalg.jacobian import Pullback
 from .problem import Problem
@@ -23,6 +24,7 @@ class Rows(ABC):
     eps: float  # the precision of the variables
     entropic: bool  # whether the divergence is something other than half the squared distance
     separable: bool  # whether the prox step treats each entry on its own
+    error_checks_field = False  # whether ``error`` is NaN for every row whose field is not finite
 
     @abstractmethod
     def field(self, x: Tensor) -> Tensor: ...
@@ -44,7 +46,7 @@ class Rows(ABC):
 
     @abstractmethod
     def error(self, x: Tensor, g: Tensor) -> Numbers:
-        """How far each row is from a solution. NaN where the field is not finite."""
+        """How far each row is from a solution."""
 
     @abstractmethod
     def polyhedron(self) -> Polyhedron | None:
@@ -95,7 +97,7 @@ def host(values: Tensor) -> Numbers:
 
 def column(values: Numbers, like: Tensor) -> Any:
     """One value a row, in a form that multiplies ``like``."""
-    return float(values) if like.ndim == 1 else torch.from_numpy(values).to(like)[:, None]
+    return float(values) if like.ndim == 1 else uploaded(torch.from_numpy(values), like.device, like.dtype)[:, None]
 
 
 def dots(a: Tensor, b: Tensor) -> Tensor:

@@ -6,18 +6,24 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..._common.inputs import number
+from ..._common.replay import Draws
 from ...monitor import Monitor
 from .budget import Budget
 from .diagnosis import Travel, diagnose
 from .loop import drive
 from .method import Method
-from .problem import Problem, default_tol
+from .problem import Problem
+from .randomness import is_random
 from .report import Reporter
+from .tolerance import Tolerance, default_tol
 from .verdict import judge
 
 _ATTEMPTS = 4  # times that a method may claim convergence, each at a tighter tolerance than the last
 _TIGHTER = 0.25
+_ROUNDING_PERIOD = 64  # steps between looks at whether rounding excuses an error above the default tolerance
 
 
 class Outcome(NamedTuple):
@@ -26,6 +32,7 @@ class Outcome(NamedTuple):
     status: str
     error: float
     method: Method
+    remark: str = ""  # for the solution's message
 
 
 class Run:
@@ -39,14 +46,35 @@ class Run:
         monitor: Monitor | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.problem, self.budget, self.reporter = problem, budget, Reporter(problem, budget, monitor, progress)
+        self.problem = problem
+        self.budget = budget
+        self.reporter = Reporter(problem, budget, monitor, progress)
         self.tol = default_tol(problem.space.coarsest) if tol is None else number("tol", tol, at_least=0)
+        self.has_default_tol = tol is None and not problem.is_custom
+        self._tolerance: Tolerance | None = None
         self._travel = Travel(problem.space.read())
 
-    def drive(self, method: Method) -> str:
+    def start(self) -> Tensor:
+        """Move the operator's point into the domain, fit a default tolerance to its units, and return the point."""
+        x = self.problem.start()
+        if self.has_default_tol:
+            draws = Draws({x.device})
+            self._tolerance = Tolerance(self.problem, x)
+            self.tol = self._tolerance.aim
+            draws.restore(None)
+        return x
+
+    def drive(self, method: Method, *, excuses: bool = False) -> str:
         """Run ``method``, and leave its best point in the operator, even after an exception."""
 
+        marks = [math.inf]
+
         def report(method: Method) -> None:
+            if excuses and self.budget.steps % _ROUNDING_PERIOD == 0:
+                slow = method.best_error > max(marks[-1] / 2, self.tol)
+                marks.append(method.best_error)
+                if slow and self._excuse(method, method.best_error):
+                    method.tol = self.tol
             self.reporter(method)
             self._travel.note(self.budget.steps, method)
 
@@ -65,13 +93,18 @@ class Run:
     def conclude(self, method: Method) -> Outcome:
         """Run ``method`` until the verdict agrees that it has converged, or it can do no more."""
         for _ in range(_ATTEMPTS):
-            status, latest = self.drive(method), self._travel.latest
+            status = self.drive(method, excuses=self.problem.game is None)
+            if status == "jumps":
+                return Outcome(status, method.best_error, method)
+            latest = self._travel.latest
             verdict = judge(self.problem, method.best_error, self.tol, thorough=status == "converged")
-            if (
-                verdict.status in ("converged", "random")
-                or status != "converged"
-                or not 0 < method.best_error < math.inf
-            ):
+            if verdict.status in ("unfinished", "precision") and self._excuse(method, verdict.error):
+                random = is_random(self.problem, method.best())
+                self.problem.space.write(method.best())
+                return Outcome("random" if random else "converged", verdict.error, method)
+            if verdict.status in ("converged", "random") or status != "converged":
+                break
+            if not 0 < method.best_error < math.inf:
                 break
             method.tol = _TIGHTER * method.best_error
             method.resume(latest)
@@ -82,3 +115,17 @@ class Run:
         else:
             status = diagnose(self.problem, status, verdict.error, self.tol, self.budget, self._travel.ran_away)
         return Outcome(status, verdict.error, method)
+
+    def allow_rounding(self, error: float) -> None:
+        """Raise a default tolerance to ``error``, which is mostly rounding, if that is small in the problem's units."""
+        if self._tolerance is not None and self._tolerance.is_small(error):
+            self.tol = max(self.tol, error)
+
+    def _excuse(self, method: Method, error: float) -> bool:
+        """Raise a default tolerance to ``error``, if rounding is what keeps the method's best point from it."""
+        if self._tolerance is None or self.problem.noisy:
+            return False
+        if not self._tolerance.excused(method.best(), error):
+            return False
+        self.tol = max(self.tol, error)
+        return True

@@ -49,7 +49,7 @@ def judge(problem: Problem, claimed: float, tol: float, *, thorough: bool = True
             return Verdict("converged", error)
         if problem.game is not None:  # its gap is computed in float64 whatever the dtype
             return Verdict("converged" if error > 0 or problem.game.resolves(tol) else "precision", error)
-        doubt = _neighbours_error(problem, x, error)
+        doubt = neighbours_error(problem, x, error)
         if space.coarsest == torch.float64:
             return Verdict("converged" if doubt <= _FLOAT64_DOUBT * tol else "precision", error)
         if doubt <= tol:
@@ -60,14 +60,15 @@ def judge(problem: Problem, claimed: float, tol: float, *, thorough: bool = True
     return Verdict("converged", error) if true <= tol else Verdict("unfinished", true if error > 0 else error)
 
 
-def _neighbours_error(problem: Problem, x: Tensor, error: float) -> float:
+def neighbours_error(problem: Problem, x: Tensor, error: float, roundings: float = 1.0) -> float:
     """About the most that the error could be, had the point and the field been rounded in another way."""
-    space, signs = problem.space, probe(x).sign()
-    neighbour = space.project(x * (1 + space.eps * signs))
+    space = problem.space
+    nudge = roundings * space.eps * probe(x).sign()
+    neighbour = space.project(x * (1 + nudge))
     g = problem.field(neighbour, exact=True)
     if not g.isfinite().all():  # the neighbour has left the region where the field is defined
         neighbour, g = x, problem.field(x, exact=True)
-    errors = [problem.measure(neighbour, g * (1 + sign * space.eps * signs)) for sign in (1, -1)]
+    errors = [problem.measure(neighbour, g * (1 + sign * nudge)) for sign in (1, -1)]
     return error + max(abs(other - error) for other in errors)
 
 

@@ -47,7 +47,7 @@ class Barrier:
             lows, highs, self._slopes = low[None], high[None], torch.where(knee <= low, right, left)[None]
         self._bounds, self._movable = torch.stack([lows, highs]), lows < highs
         self.bounded, self.movable = self._bounds.isfinite() & self._movable, self._movable.any(0)
-        self._signs = torch.tensor([1.0, -1.0], dtype=low.dtype).view(2, 1, 1, 1)
+        self._signs = low.new_tensor([1.0, -1.0]).view(2, 1, 1, 1)
         self._count = self.bounded.sum((0, 1, 3)).clamp(min=1)[:, None]
         self.groups, self._members = int(self.group.max()) + 1, self.group.long() + 1  # column 0 is for "no group"
         self._totals = self._sum(torch.zeros_like(low)).scatter(1, self._members, total)[:, 1:]
@@ -66,10 +66,9 @@ class Barrier:
         margin = torch.minimum(margin, centred * (highs - lows) / 2)
         parts = parts.clamp(lows + margin, highs - margin)
         if self.groups:
-            sizes = self._sum(self.movable.double()).clamp(min=1)[:, 1:]
-            parts[0] = torch.where(
-                self.group >= 0, x.lerp(self.movable * self._spread(self._totals / sizes), centred), parts[0]
-            )
+            room = self.movable * torch.where(self.high.isfinite(), self.high, 1)  # a centre has to respect any caps
+            centre = room * self._spread((self._totals / self._sum(room)[:, 1:]).nan_to_num(0.0))
+            parts[0] = torch.where(self.group >= 0, x.lerp(centre, centred), parts[0])
         return parts
 
     def start(self, parts: Tensor, g: Tensor, boldness: float) -> State:

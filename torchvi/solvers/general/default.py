@@ -14,6 +14,7 @@ from ..driver.problem import Problem
 from ..driver.rows import OneRow
 from ..driver.verdict import rounding_floor
 from .balance import Balanced, rebalance
+from .jumps import jumps_near
 from .mirror_prox import RestartedMirrorProx
 
 _FIRST_ROUND, _ROUND_GROWTH = 32, 1.25  # steps between two balancings of the players
@@ -45,11 +46,12 @@ class General(Planned):
     """Restarted adaptive mirror-prox, which balances the players' steps, and calls on ``aids`` when it is slow.
 
     An aid works only once mirror-prox has spent a comparable effort, so a useless one cannot slow a run by much. Its
-    points are kept only if they are better.
+    points are kept only if they are better. With ``stops_at_jumps`` it ends with the status ``"jumps"`` at one.
     """
 
     self_limiting = False
     step_limit = DEFAULT_MAX_STEPS
+    stops_at_jumps = False
 
     def __init__(self, problem: Problem, tol: float, aids: Sequence[Aid] = ()) -> None:
         self.problem, self.tol, self._exponents = problem, tol, [0] * len(problem.space.variables)
@@ -67,6 +69,8 @@ class General(Planned):
 
     def _plan(self) -> Iterator[None]:
         length, marks = _FIRST_ROUND, [(0, self.best_error)]
+        origin = self._best
+        looked = 0
         while True:
             start = self._method.point
             for _ in range(length):
@@ -83,10 +87,21 @@ class General(Planned):
                 self._exponents = exponents
                 self._start_from(self._method.best.x)
             marks.append((self._steps, self.best_error))
+            slow = self.best_error > marks[-2][1] / 2
+            if self.stops_at_jumps and slow and self._steps >= 2 * looked:
+                looked = self._steps
+                if self._is_at_a_jump(float((self.latest() - origin).norm())):
+                    self.ended = "jumps"
+                    yield
             if self._has_aids and (self._steps >= _FREE_STEPS or self._stuck):
                 yield from self._call_aids(
                     self._steps_needed(*max(mark for mark in marks if 2 * mark[0] <= self._steps))
                 )
+
+    def _is_at_a_jump(self, travel: float) -> bool:
+        if not jumps_near(self.problem, *self._method.point, travel):
+            return False
+        return self.best_error > rounding_floor(self.problem, self._best)
 
     def _steps_needed(self, step: int, error: float) -> float:
         """The steps to reach ``tol`` at the pace since ``step``, when the least error was ``error``."""

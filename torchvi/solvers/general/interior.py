@@ -39,7 +39,7 @@ class InteriorPoint:
         self._rows, self._barrier, self._linearize = rows, barrier, linearize
         self.x = self.g = like
         self.system: System | None = None
-        self._stale, self._least_centring = True, torch.zeros((len(like), 1), dtype=torch.float64)
+        self._stale, self._least_centring = True, torch.zeros((len(like), 1), dtype=torch.float64, device="cpu")
 
     @property
     def mu(self) -> Tensor:

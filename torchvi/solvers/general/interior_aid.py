@@ -55,7 +55,7 @@ class _Attempts:
                 yield from self._attempt(method)
 
     def _attempt(self, method: InteriorPoint) -> Iterator[Progress]:
-        going, least, mu, idle = torch.ones(1, dtype=torch.bool), math.inf, math.inf, 0
+        going, least, mu, idle = torch.ones(1, dtype=torch.bool, device="cpu"), math.inf, math.inf, 0
         for _ in range(_MAX_STEPS):
             if self._system is not None and self._system.seconds > self._budget.seconds_left():
                 return

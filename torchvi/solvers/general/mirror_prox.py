@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.inputs import uploaded
 from ..driver.rows import Numbers, Rows, column, dots, host
 from ..linalg.anderson import Window
 
@@ -37,7 +38,7 @@ class Point(NamedTuple):
     def unless(self, condition: Numbers, other: Point) -> Point:
         if _all(condition) or not _any(condition):
             return other if _any(condition) else self
-        chosen = torch.from_numpy(condition).to(self.x.device)[:, None]
+        chosen = uploaded(torch.from_numpy(condition), self.x.device)[:, None]
         return Point(torch.where(chosen, other.x, self.x), torch.where(chosen, other.g, self.g))
 
 
@@ -56,9 +57,11 @@ class RestartedMirrorProx:
         self.steps = self.backtracks = self.restarts = 0
         self.point = self.best = self._anchor = Point(x, rows.field(x))
         self.remeasure()
-        size, force = _norm(rows.scaled(x)), np.nan_to_num(_norm(rows.scaled_field(self.point.g)), nan=1, posinf=1)
+        size, force = self._norms()
+        self._longest = self._longest_step(size, force)
+        force = np.nan_to_num(force, nan=1, posinf=1)
         self.step_size = _FIRST_MOVE * np.maximum(size, 1) / np.maximum(force, 1 / _MAX_STEP)
-        self._bar, self._longest = force, self._longest_step()
+        self._bar = force
         self._average, self._weight, self._epoch_start = x.clone(), 0 * size, 0 * size
         length = min(_LARGE_WINDOW if self._large else window, x.shape[-1] + 2, _WINDOW_ENTRIES // (6 * x.numel())) - 1
         self._windows = [Window(x, length, every) for every in (1, _PERIOD)] if length > 1 else []
@@ -106,10 +109,17 @@ class RestartedMirrorProx:
         """Move the rows that ``passed`` to the trial's second point, unless the field there is not finite."""
         (y, new), old = trial, self.point
         point = Point(new, self.rows.field(new))
-        passed = passed & np.isfinite(host(point.g.sum(-1)))
-        self.point = old.unless(passed, point)
-        if self.steps <= _MEASURED_STEPS and not self._large:
-            self.measure()
+        measuring = self.steps <= _MEASURED_STEPS and not self._large
+        if measuring and self.rows.error_checks_field:  # then one wait for the device serves both
+            error = self._compete(point, passed)
+            passed = passed & ~np.isnan(error)
+            self.point = self._measured = old.unless(passed, point)
+            self.error = np.where(passed, error, self.error)
+        else:
+            passed = passed & np.isfinite(host(point.g.sum(-1)))
+            self.point = old.unless(passed, point)
+            if measuring:
+                self.measure()
         added = self.step_size * passed
         self._weight = self._weight + added
         self._average.lerp_(y, column(added / (self._weight + (added == 0)), y))
@@ -145,7 +155,7 @@ class RestartedMirrorProx:
         self.point, self._anchor = self.point.unless(restart, best), self._anchor.unless(restart, best)
         self._weight, self._epoch_start = self._weight * ~restart, np.where(restart, self.steps, self._epoch_start)
         self.restarts += int(_any(restart))
-        self._longest = self._longest_step()
+        self._longest = self._longest_step(*self._norms())
 
     def offer(self, x: Tensor) -> tuple[Point, Numbers]:
         """Let ``x`` compete for ``best``, and return it with its residual."""
@@ -153,9 +163,9 @@ class RestartedMirrorProx:
         point = Point(x, self.rows.field(x))
         return point, np.where(np.isnan(self._compete(point)), math.nan, self._residual(point))[()]
 
-    def _compete(self, point: Point) -> Numbers:
+    def _compete(self, point: Point, entered: Numbers = True) -> Numbers:
         error = self.rows.error(*point)
-        better = (error < self.best_error) & (self.best_error > self.tol)
+        better = entered & (error < self.best_error) & (self.best_error > self.tol)
         self.best, self.best_error = self.best.unless(better, point), np.where(better, error, self.best_error)[()]
         return error
 
@@ -170,10 +180,15 @@ class RestartedMirrorProx:
         moved, size = np.sqrt(_read(dots(moved, moved), dots(size, size)))
         return (moved + rows.eps * size) / self.step_size
 
-    def _longest_step(self) -> Numbers:
+    def _norms(self) -> Numbers:
+        """Those of the current point and of its field."""
+        x = self.rows.scaled(self.point.x)
+        g = self.rows.scaled_field(self.point.g)
+        return np.sqrt(_read(dots(x, x), dots(g, g)))
+
+    def _longest_step(self, size: Numbers, force: Numbers) -> Numbers:
         """Beyond this, step * g is so much larger than x that their sum loses all of x's digits."""
-        force = np.maximum(self.rows.eps * _norm(self.rows.scaled_field(self.point.g)), 1 / _MAX_STEP)
-        return np.fmin(np.maximum(_norm(self.rows.scaled(self.point.x)), 1) / force, _MAX_STEP)
+        return np.fmin(np.maximum(size, 1) / np.maximum(self.rows.eps * force, 1 / _MAX_STEP), _MAX_STEP)
 
 
 def _read(*values: Tensor) -> Numbers:

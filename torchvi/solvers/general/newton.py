@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..._common.inputs import uploaded
 from ..linalg.jacobian import jacobian
 
 _MODEL_ERROR = 0.01  # a Jacobian is kept while it predicts the field's change to within this share
@@ -123,17 +124,29 @@ class Newton:
 
         ``is_done`` also gets the norms of the previous values, and ``noise`` is the size of an oracle's error.
         """
-        at, last = self._evaluate(equations, z), z.new_full((len(z),), math.inf)
+        at = self._evaluate(equations, z)
+        last = z.new_full((len(z),), math.inf)
+        sound = z.new_ones(2, dtype=torch.bool)  # whether the last step moved any row, and bore the Jacobian out
         for taken in range(steps + 1):
-            done, error = is_done(at, last), at.values.norm(dim=1)
-            chosen = (~done & error.isfinite()).nonzero()[:, 0]
-            if taken == steps or not len(chosen) or (direction := self._direction(equations, at, chosen)) is None:
+            done = is_done(at, last)
+            error = at.values.norm(dim=1)
+            flags = torch.cat([sound, done.all()[None], ~done & error.isfinite()]).cpu()  # one wait for the device
+            moved, slope_holds, all_done = flags[:3].tolist()
+            if not slope_holds:
+                self._slope = None
+            chosen = uploaded(flags[3:].nonzero()[:, 0], z.device)
+            if taken == steps or not moved or not len(chosen):
                 break
-            new = self._evaluate(equations, at.z.index_add(0, chosen, direction, alpha=-1))
-            self._check_slope(at, new, equations.weight, noise)
-            at, last = new, error
+            direction = self._direction(equations, at, chosen)
+            if direction is None:
+                break
+            usable = direction.isfinite().all(1, keepdim=True)
+            new = self._evaluate(equations, at.z.index_add(0, chosen, torch.where(usable, direction, 0), alpha=-1))
+            sound = torch.stack([usable.any(), self._slope_holds(at, new, equations.weight, noise)])
+            at = new
+            last = error
             yield
-        if not done.all():
+        if not all_done:
             self._slope = None
         return at, done
 
@@ -143,7 +156,7 @@ class Newton:
         return Iterate(z, x, g, equations.values(z, x, g))
 
     def _direction(self, equations: Equations, at: Iterate, chosen: Tensor) -> Tensor | None:
-        """Newton's step, or ``None`` if the field or the projection cannot be differentiated, or no row has one."""
+        """Newton's step, or ``None`` if the field or the projection cannot be differentiated."""
         try:
             if self._slope is None:
                 self._slope = self._rows.jacobian(at.x)
@@ -151,16 +164,13 @@ class Newton:
             matrix = equations.matrix(at.z, at.g, slope, chosen)
         except RuntimeError:
             return None
-        direction = torch.linalg.solve_ex(matrix, at.values[chosen]).result
-        usable = direction.isfinite().all(1, keepdim=True)
-        return torch.where(usable, direction, 0) if usable.any() else None
+        return torch.linalg.solve_ex(matrix, at.values[chosen]).result
 
-    def _check_slope(self, old: Iterate, new: Iterate, weight: float, noise: float) -> None:
+    def _slope_holds(self, old: Iterate, new: Iterate, weight: float, noise: float) -> Tensor:
         assert self._slope is not None
         move = new.x - old.x
         predicted = (move[:, None] @ self._slope.mT)[:, 0]
         # Under a small weight the steps are along directions in which only that weight acts, so it sets the accuracy.
         allowed = _MODEL_ERROR * (weight * move if weight else predicted).norm(dim=1) + noise
         rounding = self._slope.flatten(1).norm(dim=1) * (old.x.norm(dim=1) + new.x.norm(dim=1)) + old.g.norm(dim=1)
-        if not ((new.g - old.g - predicted).norm(dim=1) <= allowed + 16 * self._rows.eps * rounding).all():
-            self._slope = None
+        return ((new.g - old.g - predicted).norm(dim=1) <= allowed + 16 * self._rows.eps * rounding).all()

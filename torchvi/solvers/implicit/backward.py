@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._common.errors import ConvergenceWarning
+from ..._common.precision import full_precision
 from ..._common.tracing import is_readable
 from ..linalg.jacobian import Pullback
 from ..linalg.linear import solve_direct, solve_matrix_free
@@ -30,6 +31,7 @@ class Adjoint:
         self._units, self._n, self._slope = units, n, slope
         self._direct = method == "direct" or (method == "auto" and is_small(units))
 
+    @full_precision()
     def solve(self, pullback: Pullback, v: Tensor, transposed: bool) -> Tensor:
         """``pullback`` is the derivative of T."""
         units = 1 / self._units if transposed else self._units

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._common.inputs import wide
+from ..._common.inputs import like, wide
 from ...domains import NonNegative
 from ...domains.block import Block
 from ...domains.polyhedron import Polyhedron, join
@@ -33,6 +33,8 @@ class Batch(Rows):
     The error is the natural residual, or, once ``calibrate`` has set ``scales``, the relative distance to the solution.
     A ``joint`` batch is a single problem, for rows that depend on one another.
     """
+
+    error_checks_field = True
 
     def __init__(
         self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor, constraints: RowConstraints, joint: bool = False
@@ -116,7 +118,7 @@ class Batch(Rows):
         return self._slope
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
-        steps = torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(x)
+        steps = like(step, x).expand_as(x)
         return self._map(lambda block, x, g, step: block.prox(x, g, step, euclidean=euclidean), x, g, steps)
 
     def fixed_point_slope(self, z: Tensor, g: Tensor, steps: Tensor, slope: Tensor) -> Tensor:

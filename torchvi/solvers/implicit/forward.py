@@ -17,6 +17,7 @@ from ..driver.rows import Numbers, host
 from ..general.mirror_prox import RestartedMirrorProx
 from .batch import Batch
 from .model import LinearModel
+from .rare import RareEntries
 from .second_order import Interior, newton, solve_model
 
 _DIRECT_SIZE, _DIRECT_ENTRIES = 256, 2**26  # the largest rows, and batch of Jacobians, that are formed outright
@@ -39,7 +40,7 @@ class RowSolver(Planned):
         self._rows, self._relative = rows, tol is None
         self.tol = max(_AIM, 8 * rows.eps) if tol is None else tol
         self._method = RestartedMirrorProx(rows, rows.start, self.tol, window=12 if rows.count > 16 else 40)
-        if (undefined := ~self._method.point.g.isfinite().all(1)).any():
+        if np.isinf(self._method.best_error).any() and (undefined := ~self._method.point.g.isfinite().all(1)).any():
             raise NonFiniteError(f"fn is non-finite at x0 in {name_rows(undefined)}. Start where the field is defined.")
         self._accepted, self._marks = np.zeros(rows.count, bool), np.full(rows.count, math.inf)
         if len(rows.parts) > 1 and is_small(rows.start):
@@ -88,6 +89,8 @@ class RowSolver(Planned):
                 if is_small(self.best()):
                     yield from self._second_order(tries)
                     tries += 1
+                if self._rows.entropic and self.failed().any():  # a step's test is blind to rare entries
+                    method.offer(RareEntries(self._rows, method.point.x).point)
                 if self._relative and self.failed().any():  # a relative aim at 0 is met only by 0 itself
                     method.offer(self._rows.project(torch.zeros_like(self.best())))
             if self._relative and method.steps % _PATIENCE == _PATIENCE - 1:
@@ -145,5 +148,5 @@ def is_small(x: Tensor) -> bool:
 
 
 def name_rows(flags: Numbers) -> str:
-    rows = torch.as_tensor(flags).flatten().nonzero()[:, 0].tolist()
+    rows = torch.as_tensor(flags, device="cpu").flatten().nonzero()[:, 0].tolist()
     return f"rows {rows[:20]}" + (f" and {len(rows) - 20} more" if len(rows) > 20 else "")

@@ -7,6 +7,7 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
+from ..._common.inputs import uploaded
 from ...domains.polyhedron import Polyhedron
 from ..driver.relative import typical
 from ..general.barrier import Barrier
@@ -28,12 +29,13 @@ def newton(
     """Newton's points from ``x``, which may be bad ones, and the wanted rows that it has solved."""
     # Only constraints can be redundant, and the ridge that allows for it costs a step.
     ridge = 0.0 if isinstance(rows, Batch) and len(rows.parts) == 1 else ridge_for(rows.eps)
-    equations, others = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge), ~wanted.to(x.device)
+    equations, others = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge), ~uploaded(wanted, x.device)
 
     def is_done(at: Iterate, last: Tensor) -> Tensor:
         misses, sizes = steps * at.values, at.z.abs()
         exact = misses.norm(dim=1) <= 4 * rows.eps * sizes.norm(dim=1)
-        if exact.any():  # a large entry must not hide the others
+        # A large entry must not hide the others. On an accelerator, to ask first would cost a wait.
+        if not exact.is_cpu or exact.any():
             exact &= (misses.abs() <= 16 * rows.eps * sizes.maximum(typical(sizes))).all(1)
         noisy = misses.norm(dim=1) <= _NOISY * rows.eps * sizes.norm(dim=1)
         return others | exact | (noisy & (at.values.norm(dim=1) > last / 2))

@@ -46,7 +46,7 @@ class BlockSystem(System):
         blocks[self._places.numpy()[entries.row], within[entries.col]] = entries.data
         self._blocks = torch.from_numpy(blocks).view(count, size, size) * (self._used[:, None] & self._used[..., None])
         self._ties = (
-            (self._padded(group + 1)[..., None] == torch.arange(1, groups + 1)) & self._used[..., None]
+            (self._padded(group + 1)[..., None] == torch.arange(1, groups + 1, device="cpu")) & self._used[..., None]
         ).double()
         self._sizes = self._blocks.abs().amax(2)
         self.seconds = count * dense_seconds(size + groups) / 2 + dense_seconds(groups)

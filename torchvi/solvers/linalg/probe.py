@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.inputs import uploaded
+
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """A standard normal tensor shaped like ``like``, the same at every call with one ``seed``."""
     values = np.random.default_rng(seed).standard_normal(tuple(like.shape), np.float32)  # vmap forbids torch's own
-    return torch.from_numpy(values).to(like.device, like.dtype)
+    return uploaded(torch.from_numpy(values), like.device, like.dtype)

@@ -61,7 +61,7 @@ class DenseSystem(System):
 
     def __init__(self, slope: Tensor, movable: Tensor, group: Tensor) -> None:
         self._slope, self._n, groups = slope, slope.shape[1], int(group.max()) + 1
-        sums = (group[:, None] == torch.arange(groups)[:, None]) & movable[:, None]
+        sums = (group[:, None] == torch.arange(groups, device="cpu")[:, None]) & movable[:, None]
         self._matrix = torch.nn.functional.pad(slope * (movable[:, None] & movable[..., None]), (0, groups, 0, groups))
         self._matrix[:, self._n :, : self._n], self._matrix[:, : self._n, self._n :] = -sums.double(), sums.mT
         self._used = torch.cat([movable, sums.any(2)], 1)
@@ -144,7 +144,7 @@ class SparseSystem(System):
         if matrix.indices.dtype != np.intc:  # older SciPy does not convert them for SuperLU
             matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
         matrix.data[self._diagonal] += added
-        scale = torch.ones(matrix.shape[0], dtype=torch.float64)
+        scale = torch.ones(matrix.shape[0], dtype=torch.float64, device="cpu")
         for _ in range(2):
             largest = np.maximum.reduceat(np.abs(matrix.data) * scale.numpy()[matrix.indices], matrix.indptr[:-1])
             scale = _equilibrium(scale, scale * torch.from_numpy(np.where(largest > 1e10 * _STORED, largest, 0)))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...domains import Simplex
+from ...domains import KL, Simplex
 from ...domains.product import Product
 from ...domains.softmax import Softmax
 from ..driver.rows import OneRow
@@ -47,6 +47,8 @@ class Entropy(Stabilizer):
                     f"select='max_entropy' needs every variable on a Simplex, but one is on "
                     f"{block.domain or 'Reals()'}. Use select='min_norm'."
                 )
+            if block.set.cap is not None or isinstance(block.regularizer, KL):
+                raise ValueError("select='max_entropy' cannot be joined with a cap or with KL. Use select='min_norm'.")
             self._charts.append(Softmax(block.set, block))
         super().__init__(Product(space.variables, [chart.block for chart in self._charts]))
 

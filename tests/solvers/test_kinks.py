@@ -1,0 +1,106 @@
+"""``solve`` and ``error_bound`` on fields that jump."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+
+import torchvi as vi
+from tests.helpers import randn, run
+from tests.solvers import kinked
+
+
+def regression(n, d, domain, regularizer=None, dtype=torch.float64):
+    """The least absolute errors, with the cost of a point and the least cost in the box from -1 to 1."""
+    features, targets = randn(n, d), randn(n)
+    weight = 0.0 if regularizer is None else regularizer.weight
+    costs = np.r_[np.full(2 * d, weight), np.ones(2 * n)]
+    matrix = np.c_[features, -features, np.eye(n), -np.eye(n)]
+    least = linprog(costs, A_eq=matrix, b_eq=targets.numpy(), bounds=[(0, 1)] * 2 * d + [(0, None)] * 2 * n).fun
+    player = vi.Player(torch.zeros(d, dtype=dtype), domain, regularizer)
+    op = vi.Game(lambda w: [(features.to(w) @ w - targets.to(w)).abs().sum()], [player])
+    return op, lambda w: float((features @ w.double() - targets).abs().sum() + weight * w.abs().sum()), least
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("regularizer", [None, vi.L1(2.0)])
+def test_the_level_method_proves_what_it_reaches(regularizer, dtype):
+    op, cost, least = regression(40, 6, vi.Box(-1, 1), regularizer, dtype)
+    solution = vi.solve(op, tol=1e-4 * least)
+    assert (solution.method, solution.criterion) == ("level", "weak_gap_bound") and "monotone" in solution.message
+    assert -1e-5 <= cost(solution.x[0]) - least <= solution.error <= 1e-4 * least
+
+
+def test_the_default_tolerance_is_reached_on_a_small_problem():
+    op, cost, least = regression(20, 3, vi.Box(-1, 1))
+    assert cost(vi.solve(op).x[0]) == pytest.approx(least, abs=1e-7)
+
+
+def test_a_large_problem_is_proven_by_mirror_prox():
+    target = 0.4 * randn(2000)
+    op = vi.Field(lambda x: (x - target).sign() + x, torch.zeros_like(target), vi.Box(-1, 1))
+    solution = vi.solve(op, tol=2.0)
+    cost, least = ((x - target).abs().sum() + x @ x / 2 for x in (solution.x[0], target.clamp(-1, 1)))
+    assert solution.method == "mirror-prox with slack" and cost - least <= solution.error <= 2
+
+
+def test_without_bounds_it_ends_near_the_solution_and_says_that_nothing_is_proven():
+    op, cost, least = regression(40, 4, None)
+    with pytest.warns(vi.ConvergenceWarning, match="without bounds.*Box"):
+        solution = vi.solve(op, tol=1e-4)
+    assert solution.status == "uncertified" and cost(solution.x[0]) == pytest.approx(least, abs=1e-3)
+
+
+def test_a_named_criterion_is_kept():
+    with pytest.warns(vi.ConvergenceWarning):
+        solution = vi.solve(regression(20, 3, vi.Box(-1, 1))[0], criterion="strong_gap", max_steps=90)
+    assert solution.criterion == "strong_gap"
+
+
+def test_a_field_that_is_not_monotone_gets_no_certificate():
+    op = vi.Field(lambda x: (x - 0.1).sign() - x / 2, [0.2], vi.Box(-1, 1))
+    with pytest.warns(vi.ConvergenceWarning, match="not monotone"):
+        assert vi.solve(op, max_steps=120).criterion == "strong_gap"
+
+
+@pytest.mark.slow
+def test_no_planted_kink_is_certified_falsely():
+    counts = Counter(kinked.outcome(seed) for seed in range(32))
+    assert counts["wrong"] == counts["unsolved"] == 0 and counts["solved"] > 15
+
+
+@pytest.mark.parametrize("regularizer", [None, vi.L1(0.5)])
+def test_error_bound_is_the_accuracy_certificate_and_lies_between_the_gap_and_the_papers_bound(regularizer):
+    op, cost, least = regression(30, 4, vi.Box(-1, 1), regularizer)
+    optimizer, seen = vi.optim.AdaptiveMirrorProx(op, eps=0.5), []
+    for _ in range(100):
+        optimizer.step(lambda: (op.closure()(), seen.append((x := op.variables()[0]).detach().clone()) or x)[0])
+        seen[-1] = (seen[-1], op.variables()[0].grad.clone(), 1 / optimizer.stats["lipschitz"])
+    points, fields, weights = zip(*(entry for entry in seen if isinstance(entry, tuple)))
+    points, fields, total = torch.stack(points), torch.stack(fields), sum(weights)
+    weights, price = torch.tensor(weights, dtype=torch.float64) / total, 0.5 if regularizer else 0.0
+    certificate = weights @ (points * fields + price * points.abs()).sum(1)
+    certificate += ((weights @ fields).abs() - price).relu().sum()
+    assert optimizer.error_bound() == pytest.approx(certificate.item(), rel=1e-6)
+    assert cost(weights @ points) - least <= optimizer.error_bound() <= 2 / total + 0.25
+
+
+def test_a_large_custom_set_is_not_measured_entry_by_entry():
+    calls = []
+
+    class Cube(vi.Domain):
+        def project(self, x):
+            return x.clamp(-1, 1)
+
+        def support(self, g):
+            calls.append(None)
+            return g.abs().sum()
+
+    target, found = randn(500), []
+    for domain in (Cube(), vi.Box(-1, 1)):
+        ops = [vi.Field(lambda x: x - target, torch.zeros_like(target), domain) for _ in range(2)]
+        run(optimizer := vi.optim.AdaptiveMirrorProx(ops[0]), ops[0], 5)
+        found.append([optimizer.error_bound(), *run(vi.optim.UniversalMirrorProx(ops[1]), ops[1], 5).tolist()])
+    assert len(calls) < 60 and found[0] == pytest.approx(found[1])

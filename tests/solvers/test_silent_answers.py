@@ -1,0 +1,92 @@
+"""Units, rare actions, and tables as people write them."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchvi as vi
+from tests.helpers import game_value, randn, skew
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("unit", [1e-12, 1e-5, 1e5, 1e12])
+@pytest.mark.parametrize("domain", [None, vi.Box(-5, 5)])
+def test_the_default_tolerance_follows_the_units(dtype, unit, domain):
+    matrix, answer = (torch.eye(6) + skew(6) / 3).to(dtype), torch.randn(6, dtype=dtype)
+    target = matrix @ answer
+    op = vi.Field(lambda x: unit * (matrix @ x - target), torch.zeros_like(answer), domain)
+    for _ in range(2):  # the second run starts at the answer
+        torch.testing.assert_close(vi.solve(op).x[0], answer, atol=1e-6 if dtype == torch.float64 else 3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("general", [False, True])
+def test_a_games_default_tolerance_follows_its_units(unit, general):
+    payoff = unit * torch.tensor([[3.0, 0], [0, 2]], dtype=torch.float64)
+    game = vi.NormalFormGame((payoff, -2 * payoff)) if general else vi.MatrixGame(payoff)
+    assert vi.solve(game).x[0].tolist() == pytest.approx([0.4, 0.6], abs=1e-6)
+
+
+def test_a_given_tolerance_stays_absolute():
+    assert vi.solve(vi.Field(lambda x: 1e-9 * (x - 1), [0.0]), tol=1e-8).steps == 0
+
+
+def test_one_huge_cost_does_not_loosen_the_default_tolerance():
+    target = torch.tensor([0.3, 0.7, -1e9])
+    solution = vi.solve(vi.Field(lambda x: x - target, torch.ones(3), vi.Simplex()))
+    assert solution.x[0].tolist() == pytest.approx([0.3, 0.7, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "logit"), [(torch.float64, -40.0), (torch.float64, -20.0), (torch.float32, -20.0)])
+@pytest.mark.parametrize("backward", ["direct", "matrix_free"])
+def test_the_log_of_a_rare_action_has_its_gradient(dtype, logit, backward):
+    logits = torch.tensor([[0.0, 1.0, logit, logit + 2], [0.5, 0, 1, -1]], dtype=dtype, requires_grad=True)
+    layer = vi.EquilibriumLayer(lambda p, a: (p.log() - a) / 2, vi.Simplex(geometry="entropy"), backward=backward)
+    found, expected = layer(torch.ones_like(logits), logits).log(), logits.log_softmax(1)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+    grads = [torch.autograd.grad(logs[:, 1:3].sum(), logits) for logs in (found, expected)]
+    torch.testing.assert_close(*grads, atol=2e-3, rtol=0)
+
+
+def test_cells_with_pairs_are_read_where_nothing_else_fits_and_named_where_something_does():
+    game = vi.NormalFormGame([[(3, 3), (0, 5)], [(5, 0), (1, 1)], [(0, 0), (0, 9)]])
+    assert game.payoffs.tolist() == [[[3, 0], [5, 1], [0, 0]], [[3, 5], [0, 1], [0, 9]]]
+    for read in (vi.NormalFormGame, vi.MatrixGame, vi.game_value, lambda cells: vi.quantal_response(cells, 1.0)):
+        with pytest.warns(UserWarning, match="ambiguous.*each cell"):
+            read([[(3, 3), (0, 5)], [(5, 0), (1, 1)]])
+
+
+def test_data_frames_are_matched_by_their_labels():
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame([[1, 2, 3], [4, 5, 6]], index=["up", "down"], columns=list("abc"))
+    first, second = vi.NormalFormGame((table, table.loc[["down", "up"], list("cab")])).payoffs
+    assert first.tolist() == second.tolist() == [[1, 2, 3], [4, 5, 6]]
+    with pytest.warns(UserWarning, match="other labels"):
+        vi.NormalFormGame((table[["a", "b"]], table[["a", "b"]].T))
+
+
+@pytest.mark.parametrize("shape", [(3, 2000), (1500, 4), (2, 2, 400)])
+def test_a_player_with_very_many_moves(shape):
+    tables = randn(len(shape), *shape)
+    tables[-1] = 0.3 * tables[-1] - tables[:-1].sum(0)
+    game = vi.NormalFormGame(tables)
+    strategies = vi.solve(game, max_steps=3000).x
+    for player, (table, value) in enumerate(zip(tables, game.values())):
+        for other in reversed(range(len(shape))):
+            table = table if other == player else torch.tensordot(table, strategies[other], ([other], [0]))
+        assert table.max() - value < 1e-7
+
+
+def test_game_value_is_quiet_and_right_when_payoffs_nearly_tie():
+    games = torch.randint(-3, 4, (200, 4, 4)) + 1e-9 * randn(200, 4, 4)
+    np.testing.assert_allclose(vi.game_value(games), [game_value(game) for game in games], atol=1e-8)
+    assert vi.game_value([[0.0, 1.0], [0.1 + 0.2, 0.3]]).item() == pytest.approx(0.3, abs=1e-15)
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e30])
+def test_a_forbidden_move_is_as_good_as_absent(penalty):
+    payoff = randn(4, 3).requires_grad_()
+    marked = torch.where(torch.arange(4)[:, None] == 3, -penalty, payoff)
+    (x, y), (own, other) = (vi.quantal_response((table, -table), 0.5) for table in (marked, payoff[:3]))
+    torch.testing.assert_close(torch.cat([x[:3], y]), torch.cat([own, other]))
+    torch.testing.assert_close(*(torch.autograd.grad(z[0], payoff) for z in (x, own)))

@@ -1,0 +1,81 @@
+"""What the two methods for kinks share: their evaluations, the best certificate so far, and the scale of the search."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from ..._common.errors import non_finite_field
+from ..driver.problem import Problem
+from .accuracy import Means
+from .monotonicity import Sample
+
+_RADIUS = 2.0  # without bounds, a certificate covers this many times the distance that the run has come
+
+
+class Search:
+    """On an unbounded domain, ``bound`` covers only the points within ``radius``. That guides, but proves nothing."""
+
+    def __init__(self, problem: Problem, start: Tensor, x: Tensor) -> None:
+        self.problem = problem
+        self.space = problem.space
+        self.sample = Sample(problem)
+        self.means: Means | None = None
+        self.terms: tuple[Tensor, Tensor] | None = None  # the points and weights of ``means``, if they were kept
+        self.bound = math.inf
+        self.latest = x
+        self._start = start
+        self._diameters = self.space.diameters(x)
+        self.radius = math.hypot(*self._diameters)
+        if not self.space.bounded():
+            self.radius = self._radius_at(x) or 1.0
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``x`` as the variables can hold it, and its field."""
+        if self.space.coarsest != self.space.dtype:
+            self.space.write(x)
+            x = self.space.read()
+        g = self.problem.field(x, exact=True)
+        if not math.isfinite(float(g.sum())):
+            raise non_finite_field()
+        self.latest = x
+        self.sample.note(x, g)
+        return x, g
+
+    def measure(self, means: Means) -> float:
+        if self.space.bounded():
+            return means.bound(self.space, self.radius)
+        return means.bound_within(self.space, self.radius)
+
+    def offer(self, means: Means, terms: tuple[Tensor, Tensor] | None = None) -> None:
+        bound = self.measure(means)
+        if not bound < self.bound:
+            return
+        self.means = copy.copy(means)
+        self.terms = terms
+        self.bound = bound
+        if not self.space.bounded() and self._radius_at(means.x) > self.radius:
+            self.radius = 2 * self._radius_at(means.x)
+            self.bound = self.measure(means)
+
+    def floor(self) -> float:
+        """The part of the bound that is there for rounding, and that no step can lower."""
+        return 0.0 if self.means is None else self.means.rounding(self.space, self.radius)
+
+    def reaches(self, x: Tensor) -> bool:
+        """Whether the next point may be ``x``."""
+        return float((x - self.latest).norm()) <= self.radius
+
+    def sizes(self, x: Tensor) -> list[float]:
+        """The scale of each variable: its set's diameter, or else the radius."""
+        return [diameter if 0 < diameter < math.inf else self.radius for diameter in self._diameters]
+
+    def units(self, x: Tensor) -> Tensor:
+        """``sizes``, for each entry."""
+        return self.space.flatten(torch.full_like(part, size) for part, size in zip(self.space.split(x), self.sizes(x)))
+
+    def _radius_at(self, x: Tensor) -> float:
+        return _RADIUS * max(float((x - self._start).norm()), float(x.norm()))
