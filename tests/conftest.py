@@ -10,6 +10,17 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 os.environ["OMP_NUM_THREADS"] = "1"  # the processes that tests start share the cores with other tests
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", help='run tests/devices on this accelerator, such as "cuda", or on "simulated"')
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The simulator changes torch for good, so the cases for devices get a process of their own."""
+    if collection_path.name.startswith("test_") and collection_path.suffix == ".py":
+        return (collection_path.parent.name == "devices") != bool(config.getoption("--device")) or None
+    return None
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.set_num_threads(1)

@@ -94,5 +94,12 @@ PAIRS = {
     "simplex": lambda: (vi.Simplex(2.0), None),
     "simplex-mask": lambda: (vi.Simplex(mask=[True, False, True, True, True]), None),
     "simplex-l1": lambda: (vi.Simplex(), vi.L1(WEIGHTS)),
+    "cap": lambda: (vi.Simplex(cap=0.3), None),
+    "cap-mask-l1": lambda: (vi.Simplex(1.2, mask=[True, True, False, True, True], cap=WEIGHTS), vi.L1(WEIGHTS)),
+    "kl": lambda: (vi.Simplex(), vi.KL(0.6, WEIGHTS)),
+    "kl-cap": lambda: (vi.Simplex(2.0, cap=0.6), vi.KL(0.5)),
+    "entropy-cap": lambda: (vi.Simplex(2.0, geometry="entropy", cap=0.55), None),
+    "entropy-kl": lambda: (vi.Simplex(2.0, geometry="entropy"), vi.KL(0.7, WEIGHTS)),
+    "entropy-kl-cap": lambda: (vi.Simplex(2.0, [True] * 4 + [False], geometry="entropy", cap=0.7), vi.KL(0.7, WEIGHTS)),
     "entropy": lambda: (vi.Simplex(2.0, mask=[True, True, True, False, True], geometry="entropy"), vi.L1(WEIGHTS)),
 }

@@ -27,6 +27,9 @@ CASES = {
     "recover_payoffs": rf"error in a payoff: {TINY}",
     "fairness": r"gap 0\.0[2-7]\d, accuracy 0\.[89]",
     "markov_game": rf"patrols: 0.333333\n.*closed form: {TINY}",
+    "safe_ppo": r"cost [34]\.\d",
+    "worst_tenth": r"robust: +mean loss 0\.\d+, worst tenth",
+    "preference_game": rf"weight 1: .*closed form by {TINY}",
     "learn_toll": r"travel time 1.5000",
     "papers/mirror_prox --finest 0.02": r"Hölder 0.0.*exponent 2.0",
     "papers/lecture --size 1000": r"1e-10 +\d\d \d\.\de-1\d \d\.\de-02",
@@ -67,7 +70,7 @@ def test_gans_train_and_resume(name, run_example):
 
 def test_the_study_gives_equal_budgets_learns_and_resumes(tmp_path):
     command = [sys.executable, EXAMPLES / "gans" / "study.py", "--tasks", "hinge", "--seeds", "1", "--length", "0.2"]
-    command += ["--out", tmp_path, "--methods", "OptimisticMuon"]
+    command += ["--out", tmp_path, "--fresh", "--methods", "OptimisticMuon"]
     environment = os.environ | {"PYTHONPATH": str(EXAMPLES.parent)}
     for more in ([], ["Adam-2e-4"]):
         subprocess.check_call(command + more, env=environment)

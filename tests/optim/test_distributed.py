@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -14,19 +15,19 @@ HAS_FSDP = hasattr(torch.cpu.Stream, "record_event")
 needs_fsdp = pytest.mark.skipif(not HAS_FSDP, reason="this torch has no FSDP2 on CPUs")
 
 
-def on_two_processes(module, folder, *arguments):
-    """Run ``module`` twice, with the rank, ``folder`` and ``arguments`` on its command line."""
+def on_two_processes(module, folder, *arguments, size=2):
+    """Run ``module`` twice, or ``size`` times, with the rank, ``folder`` and ``arguments`` on its command line."""
     logs = folder / "output.txt"
     with logs.open("w") as output:
         options = {"cwd": Path(__file__).parents[2], "env": os.environ | LOOPBACK, "stdout": output, "stderr": output}
-        commands = [[sys.executable, "-m", module, str(rank), str(folder), *arguments] for rank in range(2)]
+        commands = [[sys.executable, "-m", module, str(rank), str(folder), *arguments] for rank in range(size)]
         workers = [subprocess.Popen(command, **options) for command in commands]
         try:
             codes = [worker.wait(timeout=400) for worker in workers]
         finally:
             for worker in workers:
                 worker.kill()
-    assert codes == [0, 0], logs.read_text()[-6000:]
+    assert codes == [0] * size, logs.read_text()[-6000:]
 
 
 def test_two_processes_match_one(tmp_path):
@@ -47,3 +48,12 @@ def test_every_stack_matches_a_plain_run(tmp_path):
         for run in (resumed, plain):
             run.train(stacks.AFTER)
         torch.testing.assert_close(resumed.result(), plain.result(), atol=1e-4, rtol=0)
+
+
+@needs_fsdp
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_ranks_share_the_matrices_out_in_few_exchanges(size, tmp_path):
+    on_two_processes("tests.optim.sharing_worker", tmp_path, str(size), size=size)
+    counts = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(size)]
+    print(counts)
+    assert all(own["exchanges"] <= 5 and own["share"] <= 1.1 / size for own in counts)

@@ -40,8 +40,8 @@ def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
         tensor = tensor.double()
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty (shape {tuple(tensor.shape)}). Give it at least one entry.")
-    low, high = torch.aminmax(tensor)
-    if low.isnan() or not (infinite or (low.isfinite() and high.isfinite())):
+    low, high = torch.stack(torch.aminmax(tensor)).tolist()
+    if math.isnan(low) or not (infinite or (math.isfinite(low) and math.isfinite(high))):
         raise ValueError(f"{name} has NaN or infinite entries. Replace them with finite numbers.")
     return tensor
 
@@ -92,13 +92,20 @@ def like(value: float | Tensor, x: Tensor) -> Tensor:
     return moved(value, x.device, x.dtype) if isinstance(value, Tensor) else x.new_full((), value)
 
 
+def uploaded(x: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """``x.to(device, dtype)``, with no wait where that is safe. A download has to block, and so has a copy to MPS."""
+    x = x if dtype is None else x.to(dtype)
+    return x.to(device, non_blocking=x.is_cpu and device.type != "mps")
+
+
 def moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """``value.to(device, dtype)``. A copy on another device is kept until ``value`` changes, to save the upload."""
     if value.device == device or value.requires_grad or value.is_inference() or torch.is_inference_mode_enabled():
         return value.to(device, dtype)
     key, copy = _uploads.get(value, (None, None))
     if key != (device, dtype, value._version):
-        _uploads[value] = key, copy = (device, dtype, value._version), value.to(device, dtype)
+        copy = value.to(device).to(dtype) if device.type == "cpu" else value.to(dtype).to(device)  # MPS has no float64
+        _uploads[value] = (device, dtype, value._version), copy
     return copy
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._common.inputs import count, function, number, wide
+from .._common.inputs import count, function, number, uploaded, wide
 from .._stacks import scale_of, shard_like
 from ..domains.product import flatten, unflatten
 from ._autograd.call import current_call
@@ -109,7 +109,7 @@ _wrapped: weakref.WeakKeyDictionary[Noise, int] = weakref.WeakKeyDictionary()
 
 
 def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.randn(like.shape, dtype=like.dtype, device="cpu", generator=generator).to(like.device)
+    return uploaded(torch.randn(like.shape, dtype=like.dtype, device="cpu", generator=generator), like.device)
 
 
 def _direction(like: Tensor, generator: torch.Generator) -> Tensor:

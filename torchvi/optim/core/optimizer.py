@@ -19,6 +19,7 @@ from ...domains import Domain
 from ...domains.regularizers import Regularizer
 from ...operators import Operator
 from ...operators._autograd.call import is_unscaled
+from ...operators._views.view import name_constraints
 from .average import Average
 from .checkpoint import Checkpoints, Contents, Empty, InitialState, restored
 from .evaluator import Closure, Evaluator, Observer, Overflow, Policy
@@ -160,6 +161,7 @@ class Optimizer(torch.optim.Optimizer):
                 self._snapshot.restore()
                 evaluate.abandon()
                 self._progress = progress
+                name_constraints(error, evaluate.call.operator)
                 if not isinstance(error, Overflow):
                     raise
                 self._counts.skipped += 1
