@@ -17,7 +17,7 @@ PREFERRED = torch.tensor(
 REFERENCE = torch.tensor([0.3, 0.1, 0.1, 0.5], dtype=torch.float64)
 
 
-def equilibrium(weight):
+def equilibrium(weight: float) -> torch.Tensor:
     players = [vi.Player(REFERENCE, vi.Simplex(geometry="entropy"), vi.KL(weight, REFERENCE)) for _ in range(2)]
     return vi.solve(vi.Saddle(lambda policy, rival: rival @ PREFERRED @ policy, *players), tol=1e-14).x[0]
 

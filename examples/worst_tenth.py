@@ -16,7 +16,7 @@ targets = (targets - targets.mean()) / targets.std()
 count = len(targets)
 
 
-def errors(weights):
+def errors(weights: torch.Tensor) -> torch.Tensor:
     return (features @ weights - targets).abs()
 
 

@@ -63,6 +63,7 @@ class Constraint(nn.Module):
     _shared: Tensor
     _calls: Tensor  # for the watch: how often each constraint has been seen, on average
     _missing: Tensor  # whether NaN has been met
+    _journaled: bool
 
     def __init__(
         self,
@@ -86,7 +87,7 @@ class Constraint(nn.Module):
         self.damping = inputs.setting("damping", damping, self.size)
         if rate is None and _anywhere(self.damping != 0):
             raise ValueError("damping is given without rate. Pass both, or neither, and the rule finds its own gains.")
-        if self.limit is not None and _anywhere(abs(self.initial) > self.limit):
+        if self.limit is not None and _anywhere((self.initial > self.limit) | (-self.initial > self.limit)):
             raise ValueError("initial is beyond limit. Lower initial, or raise limit.")
         self._group = process_group
         self._register_state(torch.zeros(self.size, dtype=wide(torch.get_default_dtype())))
@@ -180,7 +181,8 @@ class Constraint(nn.Module):
         if index is not None:
             if not len(index):
                 return
-            c, value = (None if x is None else inputs.mean_of_repeats(x, index) for x in (seen.c, seen.value))
+            c = inputs.mean_of_repeats(seen.c, index)
+            value = None if seen.value is None else inputs.mean_of_repeats(seen.value, index)
             seen = seen._replace(c=c, value=value, spacing=max(self.size[0] / len(index), 1))
         self._advance(seen, index)
         self._calls.add_(1 / seen.spacing)

@@ -98,7 +98,7 @@ class Measurement(NamedTuple):
 class Pool(NamedTuple):
     """Fading sums over the constraints that bind. Those that are seen by index are too seldom seen to learn alone."""
 
-    count: Tensor
+    members: Tensor
     squares: Tensor
     integrals: Tensor
 
@@ -150,9 +150,9 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
         rate = _rate(state, youth)
         damping = _DAMPING
     else:  # a constraint that few batches see has too short a history to go by, and leans on the others
-        count = pool.count + _TINY
+        count = pool.members + _TINY
         unit = unit + _POOL_SHARE * pool.integrals / count
-        common = torch.where(pool.count > 0, (pool.squares / count).sqrt(), size)
+        common = torch.where(pool.members > 0, (pool.squares / count).sqrt(), size)
         error = c / (size ** (1 - _POOLED) * common**_POOLED + _TINY)
         rate = _RATE * youth
         damping = _POOLED_DAMPING

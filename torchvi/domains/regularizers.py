@@ -116,8 +116,8 @@ class KL(Regularizer):
         dim = dim % x.ndim - x.ndim
         if isinstance(self.weight, Tensor) and self.weight.ndim >= -dim and self.weight.shape[dim] != 1:
             raise ValueError(
-                f"KL's weight has shape {tuple(self.weight.shape)}, so it varies within a vector, and there is no exact "
-                f"prox step. Give it size 1 there, as with weight.unsqueeze({dim})."
+                f"KL's weight has shape {tuple(self.weight.shape)}, so it varies within a vector, and there is no "
+                f"exact prox step. Give it size 1 there, as with weight.unsqueeze({dim})."
             )
         zeros = torch.as_tensor(self.prior == 0)
         if mask is not None:

@@ -130,7 +130,8 @@ class OptimisticMuon(Optimizer):
 
         A relative rate and the guess are known after the tensor's first step. Until then the rate is ``None``.
         """
-        names = {p: name for module in self._parameters.modules for name, p in module.named_parameters()}
+        modules = self._parameters.modules
+        names: dict[torch.Tensor, str] = {p: name for module in modules for name, p in module.named_parameters()}
         rows = []
         for whole in self._all_groups():
             names |= dict(zip(whole.params, whole.options.get("param_names", ())))

@@ -15,7 +15,7 @@ _ROUNDING = 64.0  # times eps: a smaller change, or a shorter segment, may be ro
 
 
 def jumps_near(problem: Problem, x: Tensor, g: Tensor, size: float) -> bool:
-    """Bisect a short segment along which the field ``g`` pushes ``x``, always keeping the half with the larger change."""
+    """Bisect a short segment along which the field ``g`` pushes ``x``, keeping the half with the larger change."""
     space = problem.space
     force = float(g.norm())
     if not 0 < force < math.inf:

@@ -62,7 +62,7 @@ class Sample:
             return []
         forward = pullback.transposed()
         basis = [probe(x)[None]]
-        images = []
+        images: list[Tensor] = []
         while len(images) < min(_KRYLOV, len(x)):
             basis[-1] = basis[-1] / basis[-1].norm()
             images.append(pullback(basis[-1]) + forward(basis[-1]))
