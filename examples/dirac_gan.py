@@ -22,7 +22,8 @@ def dirac_gan(starts: Tensor, penalty: float) -> vi.Game:
 
 
 figure, panes = panels(3)
-times, starts = torch.linspace(0, 60, 600), torch.tensor([2.0, 1.5, 1.0], dtype=torch.float64)
+times = torch.linspace(0, 60, 600)
+starts = torch.tensor([2.0, 1.5, 1.0], dtype=torch.float64)
 for axes, (title, lookahead, penalty) in zip(
     panes, [("no look-ahead", 0, 0), ("look-ahead", 0.3, 0), ("gradient penalty", 0, 0.2)]
 ):

@@ -31,7 +31,8 @@ def objective(generator: nn.Module, critic: nn.Module, real: Tensor) -> Tensor:
 
 
 torch.manual_seed(0)
-generator, critic = distribute(nn.Linear(2, 2)), distribute(nn.Linear(2, 1))
+generator = distribute(nn.Linear(2, 2))
+critic = distribute(nn.Linear(2, 1))
 torch.manual_seed(1 + dist.get_rank())  # each process draws its own data
 op = vi.Saddle(objective, generator, critic)
 optimizer = vi.optim.Extragradient(op, lr=0.3, average=True)

@@ -12,10 +12,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torchvi as vi
 
-STEPS, LIMIT = 2000, 0.05
+STEPS = 2000
+LIMIT = 0.05
 
 images, digits = (torch.tensor(values) for values in load_digits(return_X_y=True))
-images, labels, groups = images.float() / 16, (digits >= 5).float(), torch.isin(digits, torch.tensor([0, 2, 5, 6, 8]))
+images = images.float() / 16
+labels = (digits >= 5).float()
+groups = torch.isin(digits, torch.tensor([0, 2, 5, 6, 8]))
 
 
 def gap(accepted: Tensor, group: Tensor) -> Tensor:
@@ -23,11 +26,14 @@ def gap(accepted: Tensor, group: Tensor) -> Tensor:
 
 
 torch.manual_seed(0)
-model, fair = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0)), vi.Constraint()
+model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0))
+fair = vi.Constraint()
 optimizer = torch.optim.Adam(model.parameters(), 1e-2)
-scheduler, curves = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS), []
+scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+curves = []
 for rows in torch.randint(len(images), (STEPS, 256)):
-    scores, group = model(images[rows]), groups[rows]
+    scores = model(images[rows])
+    group = groups[rows]
     loss = binary_cross_entropy_with_logits(scores, labels[rows])
     # The true gap has no gradient, so a sigmoid stands in for it.
     loss = fair(loss, gap(scores.sigmoid(), group) - LIMIT, measured=gap((scores > 0).float(), group) - LIMIT)

@@ -8,7 +8,8 @@ import torchvi as vi
 
 layer = vi.EquilibriumLayer(braess_times, vi.Simplex())
 toll = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
-optimizer, history = vi.optim.ProjectedGradient([toll], lr=0.05, domain=vi.NonNegative()), []
+optimizer = vi.optim.ProjectedGradient([toll], lr=0.05, domain=vi.NonNegative())
+history = []
 for _ in range(50):
     optimizer.zero_grad()
     flows = layer([1, 1, 1], toll)

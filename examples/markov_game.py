@@ -10,10 +10,13 @@ from plots import panels, save
 
 import torchvi as vi
 
-NIGHTS, PATROLS = 12, 4
+NIGHTS = 12
+PATROLS = 4
 
 values = torch.zeros(NIGHTS + 1, PATROLS + 1, dtype=torch.float64)
-values[:, 0], values[0] = 1, -1  # with no patrol left the run is safe, and with no night left it is lost
+# with no patrol left the run is safe, and with no night left it is lost
+values[:, 0] = 1
+values[0] = -1
 for _ in range(NIGHTS):
     run = torch.tensor([-1.0, 1.0]).expand(NIGHTS, PATROLS, 2)  # against a patrol, and against none
     wait = torch.stack([values[:-1, :-1], values[:-1, 1:]], -1)

@@ -22,7 +22,8 @@ def vector(*values: Any) -> Tensor:
 
 def cournot(start: float = 10.0) -> vi.Game:
     """The five-firm market of Murphy, Sherali and Soyster (1982). Each firm's loss is its cost less its revenue."""
-    unit_costs, elasticities = (10, 8, 6, 4, 2), (1.2, 1.1, 1.0, 0.9, 0.8)
+    unit_costs = (10, 8, 6, 4, 2)
+    elasticities = (1.2, 1.1, 1.0, 0.9, 0.8)
 
     def losses(*outputs: Tensor) -> list[Tensor]:
         price = (5000 / sum(outputs)) ** (1 / 1.1)
@@ -41,7 +42,8 @@ def river_basin_excess(*outputs: Tensor) -> Tensor:
 
 def river_basin() -> vi.Lagrangian:
     """Haurie and Krawczyk's three firms, which share two limits on pollution."""
-    a, b = vector(0.1, 0.12, 0.15), vector(0.01, 0.05, 0.01)
+    a = vector(0.1, 0.12, 0.15)
+    b = vector(0.01, 0.05, 0.01)
 
     def losses(*outputs: Tensor) -> Tensor:
         x = torch.stack(outputs)
@@ -89,5 +91,6 @@ def braess_times(flows: Tensor, toll: Tensor | float = 0.0) -> Tensor:
     load-dependent roads, and costs only ``toll``.
     """
     upper, lower, shortcut = flows.unbind(-1)
-    first, second = upper + shortcut, lower + shortcut
+    first = upper + shortcut
+    second = lower + shortcut
     return torch.stack([first + 1, second + 1, first + second + toll], -1)

@@ -14,7 +14,8 @@ print(solution)
 print("rock, paper, scissors:", solution.x[0].numpy().round(6))
 
 # min over u, max over v of u * v, on which gradient descent-ascent diverges.
-u, v = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+u = torch.ones((), requires_grad=True)
+v = torch.ones((), requires_grad=True)
 optimizer = vi.optim.Extragradient([{"params": [u]}, {"params": [v], "maximize": True}], lr=0.5)
 
 
@@ -38,5 +39,6 @@ if find_spec("matplotlib"):
     steps, gaps = zip(*solution.history)
     axes = figure.subplots(subplot_kw={"xlabel": "step", "ylabel": "duality gap", "title": "Rock-paper-scissors"})
     axes.semilogy(steps, [max(gap, 1e-16) for gap in gaps], "o-")
-    figure.savefig(path := Path("runs/quickstart.png"))
+    path = Path("runs/quickstart.png")
+    figure.savefig(path)
     print(f"plot: {path}")

@@ -17,7 +17,8 @@ def play(payoff: Tensor) -> Tensor:
 
 
 torch.manual_seed(0)
-truth, bonuses = torch.randn(3, 3, dtype=torch.float64), torch.randn(32, 2, 3, dtype=torch.float64)
+truth = torch.randn(3, 3, dtype=torch.float64)
+bonuses = torch.randn(32, 2, 3, dtype=torch.float64)
 truth -= truth.mean()  # a constant added to all payoffs changes nobody's play
 observed = play(truth)
 

@@ -13,10 +13,12 @@ from torch import Tensor
 
 import torchvi as vi
 
-RADIUS, PENALTY = 3.0, 0.5
+RADIUS = 3.0
+PENALTY = 0.5
 features, labels = map(torch.tensor, load_breast_cancer(return_X_y=True))
 features = torch.nn.functional.pad((features - features.mean(0)) / features.std(0), (0, 1), value=1.0)
-signed, n = (2 * labels - 1)[:, None] * features, len(labels)
+signed = (2 * labels - 1)[:, None] * features
+n = len(labels)
 
 
 def objective(w: Tensor, p: Tensor) -> Tensor:
@@ -27,7 +29,8 @@ def reference() -> float:
     """The same value as one convex program, with the adversary replaced by its dual."""
     import cvxpy as cp
 
-    w, level = cp.Variable(signed.shape[1]), cp.Variable()
+    w = cp.Variable(signed.shape[1])
+    level = cp.Variable()
     excess = cp.pos(cp.logistic(-signed.numpy() @ w) - level + PENALTY)
     cost = level + cp.sum_squares(excess) / (2 * PENALTY * n) - PENALTY / 2
     return cp.Problem(cp.Minimize(cost), [cp.norm(w) <= RADIUS]).solve(solver="CLARABEL")

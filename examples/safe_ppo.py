@@ -15,7 +15,10 @@ from torch.distributions import Normal
 
 import torchvi as vi
 
-EPISODES, LENGTH, ROLLOUTS, INNER_STEPS = 64, 40, 100, 16
+EPISODES = 64
+LENGTH = 40
+ROLLOUTS = 100
+INNER_STEPS = 16
 STRIP = 0.7  # the half width; the circle's radius is 1
 LIMIT = 4.0  # costly steps an episode, on average
 
@@ -57,7 +60,8 @@ def roll_out(policy: Policy) -> Rollout:
     for t in reversed(range(LENGTH - 1)):
         returns[t] += 0.9 * returns[t + 1]
     advantages = (returns - returns.mean(1, keepdim=True)).flatten(0, 1)
-    states, actions = states.flatten(0, 1), actions.flatten(0, 1)
+    states = states.flatten(0, 1)
+    actions = actions.flatten(0, 1)
     return Rollout(states, actions, policy(states).log_prob(actions).sum(1), advantages, *gains.sum(0).mean(0).tolist())
 
 

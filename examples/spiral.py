@@ -8,7 +8,8 @@ import torchvi as vi
 figure, axes = panels()
 for method in (vi.optim.ProjectedGradient, vi.optim.Extragradient):
     op = vi.Saddle(lambda u, v: u * v, 1.0, 0.0)
-    optimizer, path = method(op, lr=0.2), [[1.0, 0.0]]
+    optimizer = method(op, lr=0.2)
+    path = [[1.0, 0.0]]
     for _ in range(70):
         optimizer.step(op.closure())
         path.append(torch.stack(op.variables()).tolist())

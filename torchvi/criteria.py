@@ -52,7 +52,8 @@ def weak_gap(op: Operator) -> float:
     view = View(op)
     if view.game and view.game.zero_sum:
         return strong_gap(op)
-    space, x = view.space, view.space.read()
+    space = view.space
+    x = view.space.read()
 
     def negated(z: Tensor) -> tuple[float, Tensor]:
         with torch.enable_grad():
@@ -85,7 +86,8 @@ def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
     It is zero only at the solution of the problem regularized by ``eps |x|^power``. For a field it is exact; for an
     ``Equilibrium`` the maximum is found numerically, which gives a lower estimate.
     """
-    eps, power = number("eps", eps, above=0), number("power", power, at_least=2)
+    eps = number("eps", eps, above=0)
+    power = number("power", power, at_least=2)
     view, x, g = _state(op)
     with view.left_as_it_is():
         return view.bifunction().regularized_gap(x, g, eps, power)[0]
@@ -116,8 +118,10 @@ def _state(op: Operator) -> tuple[View, Tensor, Tensor]:
 def _regret(saddle: View, player: int) -> float:
     """What one player gains by a best response."""
     slots = saddle.players()
-    own, sign = slots[player], 1 - 2 * player
-    space, first = Product(own.variables, [own.block] * len(own.variables)), player * len(slots[0].variables)
+    own = slots[player]
+    sign = 1 - 2 * player
+    space = Product(own.variables, [own.block] * len(own.variables))
+    first = player * len(slots[0].variables)
 
     def loss(z: Tensor) -> tuple[float, Tensor]:
         space.write(z)

@@ -44,10 +44,12 @@ def rows() -> Tensor:
 def fairness() -> Job:
     """Accept the digits from 5 up, at rates within 0.05 for two groups. A sigmoid stands in for the rate."""
     model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 1))
-    labels, group = (Y >= 5).float(), torch.isin(Y, torch.tensor([0, 2, 5, 6, 8]))
+    labels = (Y >= 5).float()
+    group = torch.isin(Y, torch.tensor([0, 2, 5, 6, 8]))
 
     def on(chosen: Tensor | slice) -> Step:
-        scores, own = model(X[chosen])[:, 0], group[chosen]
+        scores = model(X[chosen])[:, 0]
+        own = group[chosen]
         soft, true = (rate[own].mean() - rate[~own].mean() for rate in (scores.sigmoid(), (scores > 0).float()))
         return Step(binary_cross_entropy_with_logits(scores, labels[chosen]), soft[None] - 0.05, true[None] - 0.05)
 
@@ -66,7 +68,8 @@ def norm() -> Job:
 
 def sparsity() -> Job:
     """Hard-concrete gates (Louizos et al., 2018), of which at most 15% are open, on the pixels."""
-    model, gates = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)), nn.Parameter(torch.zeros(64))
+    model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    gates = nn.Parameter(torch.zeros(64))
 
     def on(chosen: Tensor | slice) -> Step:
         x = X[chosen]
@@ -79,8 +82,10 @@ def sparsity() -> Job:
 
 def margins() -> Job:
     """A hard-margin support vector machine for 3 against 8: one constraint a sample, and 32 of the 357 in a batch."""
-    model, chosen = nn.Linear(64, 1), (Y == 3) | (Y == 8)
-    x, signs = X[chosen], torch.where(Y[chosen] == 3, 1.0, -1.0)
+    model = nn.Linear(64, 1)
+    chosen = (Y == 3) | (Y == 8)
+    x = X[chosen]
+    signs = torch.where(Y[chosen] == 3, 1.0, -1.0)
 
     def on(index: Tensor) -> Step:
         return Step(model.weight.square().sum() / 2, 1 - signs[index] * model(x[index])[:, 0], None, index)
@@ -93,7 +98,8 @@ def margins() -> Job:
 
 def worst_group() -> Job:
     """Regularized softmax regression in which no class has a loss above 0.45. A batch has 13 of each class."""
-    model, members = nn.Linear(64, 10), torch.stack([(digit == Y).nonzero()[:174, 0] for digit in range(10)])
+    model = nn.Linear(64, 10)
+    members = torch.stack([(digit == Y).nonzero()[:174, 0] for digit in range(10)])
 
     def on(chosen: Tensor) -> Step:
         losses = cross_entropy(model(X[chosen.flatten()]), Y[chosen.flatten()], reduction="none").view(10, -1).mean(1)
@@ -107,7 +113,8 @@ def worst_group() -> Job:
 
 def boundary() -> Job:
     """A network solves -u'' = pi^2 sin(pi x) on [0, 1] by least energy, subject to u(0) = 0 and u(1) = 1."""
-    model, ends = nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1)), torch.tensor([[0.0], [1.0]])
+    model = nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1))
+    ends = torch.tensor([[0.0], [1.0]])
 
     def on(x: Tensor) -> Step:
         u = model(4 * x.requires_grad_() - 2)
@@ -127,16 +134,21 @@ def boundary() -> Job:
 
 def policy() -> Job:
     """REINFORCE on a random decision process of 8 states and 5 moves, whose cost of a move may be 0.35 on average."""
-    generator, logits = torch.Generator().manual_seed(0), nn.Parameter(torch.zeros(8, 3))
-    following, rewards = torch.randint(8, (8, 3), generator=generator), torch.rand(8, 3, generator=generator)
+    generator = torch.Generator().manual_seed(0)
+    logits = nn.Parameter(torch.zeros(8, 3))
+    following = torch.randint(8, (8, 3), generator=generator)
+    rewards = torch.rand(8, 3, generator=generator)
     gains = torch.stack([rewards, rewards.lerp(torch.rand(8, 3, generator=generator), 0.4)], 2) / 5
 
     def step() -> Step:
-        states, totals, log_chance = torch.randint(8, (64,)), torch.zeros(64, 2), torch.zeros(64)
+        states = torch.randint(8, (64,))
+        totals = torch.zeros(64, 2)
+        log_chance = torch.zeros(64)
         log_policy = logits.log_softmax(1)
         for _ in range(5):
             actions = torch.multinomial(log_policy[states].exp(), 1)[:, 0]
-            totals, log_chance = totals + gains[states, actions], log_chance + log_policy[states, actions]
+            totals = totals + gains[states, actions]
+            log_chance = log_chance + log_policy[states, actions]
             states = following[states, actions]
         reward, cost = log_chance @ (totals - totals.mean(0)) / 64
         return Step(-reward, cost[None], totals[:, 1].mean()[None] - 0.35)

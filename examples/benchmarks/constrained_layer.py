@@ -11,7 +11,8 @@ from torch import Tensor
 
 import torchvi as vi
 
-ROWS, M = 128, 30
+ROWS = 128
+M = 30
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -20,10 +21,12 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
 
 def exact(square: Tensor, q: Tensor, g: Tensor, h: Tensor, near: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The solutions and gradients in q from the optimality conditions, with the active set read off ``near``."""
-    solutions, gradients = [], []
+    solutions = []
+    gradients = []
     for square_i, q_i, g_i, h_i, x, w in zip(square, q, g, h, near, weights):
         active = g_i @ x - h_i > -1e-7
-        a, count = g_i[active], int(active.sum())
+        a = g_i[active]
+        count = int(active.sum())
         system = torch.cat([torch.cat([square_i, a.T], 1), torch.cat([a, torch.zeros(count, count)], 1)])
         found = torch.linalg.solve(system, torch.cat([-q_i, h_i[active]]))
         assert (found[len(x) :] >= 0).all() and (g_i @ found[: len(x)] - h_i).max() < 1e-9
@@ -37,8 +40,10 @@ def compare(n: int) -> None:
     a = torch.randn(ROWS, n, n)
     roots = torch.linalg.cholesky(a @ a.mT / n + 0.1 * torch.eye(n)).mT.contiguous()
     data = [t.requires_grad_() for t in (torch.randn(ROWS, n), roots, torch.randn(ROWS, M, n), torch.rand(ROWS, M))]
-    (q, roots, g, h), weights = data, torch.randn(ROWS, n)
-    x, symbols = cp.Variable(n), [cp.Parameter(t.shape[1:]) for t in data]
+    (q, roots, g, h) = data
+    weights = torch.randn(ROWS, n)
+    x = cp.Variable(n)
+    symbols = [cp.Parameter(t.shape[1:]) for t in data]
     cost = cp.sum_squares(symbols[1] @ x) / 2 + symbols[0] @ x
     peer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [symbols[2] @ x <= symbols[3]]), symbols, [x])
     layer = vi.EquilibriumLayer(lambda x, square: times(square, x) + q, inequalities=lambda x, _: times(g, x) - h)

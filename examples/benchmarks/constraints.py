@@ -65,7 +65,8 @@ def train(name: str, updater: Updater, seeds: range, steps: int = STEPS) -> tupl
     results = []
     for seed in seeds:
         torch.manual_seed(seed)
-        optimizer = torch.optim.Adam((job := JOBS[name][0]()).params, 1e-2, fused=True)
+        job = JOBS[name][0]()
+        optimizer = torch.optim.Adam(job.params, 1e-2, fused=True)
         update = updater(job, optimizer)
         for step in range(steps):
             optimizer.param_groups[0]["lr"] = 1e-2 * min(1, 2 * (1 - step / steps))
@@ -78,7 +79,8 @@ def train(name: str, updater: Updater, seeds: range, steps: int = STEPS) -> tupl
 
 def compare(name: str, seeds: range) -> None:
     """Cooper's best run has the least objective among those that meet the constraint, or else the least violation."""
-    noise, middle = JOBS[name][0]().noise, JOBS[name][1]
+    noise = JOBS[name][0]().noise
+    middle = JOBS[name][1]
     print(f"{name:12} noise {noise:<6g} torchvi {{:.4g}} / {{:.4f}}".format(*train(name, ours, seeds)), end="")
     for controller in ("ascent", "PI"):
         runs: dict[int, tuple[float, float]] = {}
@@ -97,7 +99,9 @@ def cost() -> None:
         model = nn.Sequential(
             nn.Linear(784, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 10)
         )
-        optimizer, x, y = torch.optim.Adam(model.parameters()), torch.randn(128, 784), torch.randint(10, (128,))
+        optimizer = torch.optim.Adam(model.parameters())
+        x = torch.randn(128, 784)
+        y = torch.randint(10, (128,))
         ways = {"none": None, "penalty": torch.add, "Constraint": vi.Constraint()}
         times = in_turn({name: partial(step, model, optimizer, x, y, way) for name, way in ways.items()}, 100)
         ratios = ", ".join(f"{name} {seconds / times['none']:.3f}x" for name, seconds in times.items())
@@ -106,7 +110,8 @@ def cost() -> None:
 
 def step(model: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, y: Tensor, limit: Callable | None) -> None:
     optimizer.zero_grad()
-    loss = nn.functional.cross_entropy(outputs := model(x), y)
+    outputs = model(x)
+    loss = nn.functional.cross_entropy(outputs, y)
     (loss if limit is None else limit(loss, outputs.square().mean() - 1)).backward()
     optimizer.step()
 

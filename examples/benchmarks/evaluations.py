@@ -20,8 +20,11 @@ import torchvi as vi
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import problems  # noqa: E402
 
-TOL, BUDGET = 1e-8, 40_000
-SLOW, SLOW_BUDGET = (vi.optim.AnchoredExtragradient, vi.optim.HybridExtragradient), 4000  # they converge like 1 / k
+TOL = 1e-8
+BUDGET = 40_000
+# they converge like 1 / k
+SLOW = (vi.optim.AnchoredExtragradient, vi.optim.HybridExtragradient)
+SLOW_BUDGET = 4000
 Make = Callable[[], vi.Operator]
 
 
@@ -36,7 +39,8 @@ def count(make: Make, optimizer_for: Callable[[vi.Operator], object], criterion:
     try:
         while optimizer.stats["evaluations"] < budget:
             optimizer.step(op.closure())
-            if (found := error(op, criterion)) <= TOL:
+            found = error(op, criterion)
+            if found <= TOL:
                 return optimizer.stats["evaluations"]
             if not found < 1e30:
                 break
@@ -66,7 +70,8 @@ def outcome(op: vi.Operator, method: type, lr: float, criterion: str) -> str:
 
 def without_multipliers() -> int:
     """``Linearization`` on the river basin, until the Lagrangian's solution is matched to the tolerance."""
-    exact, op = vi.solve(problems.river_basin(), tol=1e-12).x[:3], problems.river_basin().op
+    exact = vi.solve(problems.river_basin(), tol=1e-12).x[:3]
+    op = problems.river_basin().op
     optimizer = vi.optim.Linearization(op, 5.0, problems.river_basin_excess)  # the field's slope is about 0.12
     while vi.criteria.distance(op, exact) > TOL:
         optimizer.step()
@@ -94,7 +99,8 @@ def main() -> None:
         cases["Sioux Falls"] = (problems.RoadNetwork(network).operator, 1.0)
     row("problem", "solve", "GoldenRatio", "best extragradient", "its step", "Anchored", "Hybrid", "Linearization")
     for name, (make, centre) in cases.items():
-        solution = vi.solve(op := make(), tol=TOL)
+        op = make()
+        solution = vi.solve(op, tol=TOL)
         assert error(op, solution.criterion) <= TOL
         golden = count(make, vi.optim.GoldenRatio, solution.criterion, BUDGET)
         fixed, lr = best_fixed_step(make, solution.criterion, centre)

@@ -16,7 +16,8 @@ import torchvi as vi
 
 
 def built_and_solved(game: Any, tol: float) -> vi.ExtensiveGame:
-    vi.solve(op := vi.ExtensiveGame(game), tol=tol)
+    op = vi.ExtensiveGame(game)
+    vi.solve(op, tol=tol)
     return op
 
 
@@ -28,11 +29,13 @@ def bare_program(op: vi.ExtensiveGame) -> float:
     """HiGHS's time with its defaults, for matrices that are already built."""
     flows = []
     for player in op.players:
-        decision, parent = player.domain.decision.numpy(), player.domain.parent.numpy()
+        decision = player.domain.decision.numpy()
+        parent = player.domain.parent.numpy()
         places = np.r_[0, decision + 1, np.arange(len(parent)) + 1], np.r_[np.arange(len(decision) + 1), parent]
         flows.append(scipy.sparse.csr_array((np.r_[np.ones(len(decision) + 1), -np.ones(len(parent))], places)))
     payoff = scipy.sparse.csr_array((op.payoff.values().numpy(), op.payoff.indices().numpy()), op.payoff.shape)
-    (values, _), (rows, plans) = flows[0].shape, flows[1].shape
+    (values, _) = flows[0].shape
+    (rows, plans) = flows[1].shape
     inequalities = scipy.sparse.hstack([payoff, -flows[0].T]), np.zeros(payoff.shape[0])
     equalities = scipy.sparse.hstack([flows[1], scipy.sparse.csr_array((rows, values))]), np.eye(1, rows)[0]
     bounds = [(0, None)] * plans + [(None, None)] * values
@@ -41,7 +44,8 @@ def bare_program(op: vi.ExtensiveGame) -> float:
 
 def cfr_plus(game: Any, tol: float) -> float:
     """The time of its iterations alone, without that of measuring them."""
-    solver, seconds = pyspiel.CFRPlusSolver(game), 0.0
+    solver = pyspiel.CFRPlusSolver(game)
+    seconds = 0.0
     while pyspiel.nash_conv(game, solver.average_policy()) > tol:
         seconds += timed(lambda: [solver.evaluate_and_update_policy() for _ in range(20)])[0]
     return seconds
@@ -58,7 +62,8 @@ def poker() -> None:
 
 def growth(sides: int) -> list[Any]:
     """Liar's dice with a die of this many sides, in a process of its own."""
-    game, before = pyspiel.load_game(f"liars_dice(dice_sides={sides})"), memory("VmRSS")
+    game = pyspiel.load_game(f"liars_dice(dice_sides={sides})")
+    before = memory("VmRSS")
     building, op = timed(lambda: vi.ExtensiveGame(game))
     built = memory("VmHWM") - before
     solving, solution = timed(lambda: vi.solve(op, tol=1e-3))

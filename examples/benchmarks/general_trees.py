@@ -19,7 +19,9 @@ from timing import row, timed
 
 import torchvi as vi
 
-TOL, LIMIT = 1e-6, 15  # the NashConv to reach, and the seconds that a peer is given
+# the NashConv to reach, and the seconds that a peer is given
+TOL = 1e-6
+LIMIT = 15
 GAMES = (
     "tiny_hanabi",
     "kuhn_poker(players=3)",
@@ -43,7 +45,8 @@ def nodes(state: Any) -> list[Any]:
 def as_gambit(game: Any) -> Any:
     """The same tree, with the actions' numbers as their labels."""
     names = " ".join(f'"{player}"' for player in range(game.num_players()))
-    lines, states = [f'EFG 2 R "" {{ {names} }}'], {}
+    lines = [f'EFG 2 R "" {{ {names} }}']
+    states = {}
     for number, node in enumerate(nodes(game.new_initial_state()), 1):
         if node.is_terminal():
             lines.append(f't "" {number} "{number}" {{ {" ".join(map(str, node.returns()))} }}')
@@ -58,13 +61,15 @@ def as_gambit(game: Any) -> Any:
 
 
 def gambit(name: str, method: str) -> tuple[float, float]:
-    tree = as_gambit(game := pyspiel.load_game(name))
+    game = pyspiel.load_game(name)
+    tree = as_gambit(game)
     if method == "logit":  # its tolerance is for one player, and a share of the payoffs' range
         tol = TOL / game.num_players() / (game.max_utility() - game.min_utility())
         seconds, result = timed(lambda: pygambit.nash.logit_solve(tree, maxregret=tol))
     else:
         seconds, result = timed(lambda: pygambit.nash.lcp_solve(tree, rational=False))
-    if (profile := getattr(result, "equilibrium", None)) is None:
+    profile = getattr(result, "equilibrium", None)
+    if profile is None:
         return seconds, math.inf
     policy = {}
     for history, actions in (pair for player in tree.players for pair in profile[player]):
@@ -77,11 +82,15 @@ def gambit(name: str, method: str) -> tuple[float, float]:
 
 def cfr_plus(name: str) -> tuple[float, float]:
     """The time of its iterations alone, without that of measuring them."""
-    solver, seconds, rounds = pyspiel.CFRPlusSolver(game := pyspiel.load_game(name)), 0.0, 0
+    game = pyspiel.load_game(name)
+    solver = pyspiel.CFRPlusSolver(game)
+    seconds = 0.0
+    rounds = 0
     while (error := pyspiel.nash_conv(game, solver.average_policy())) > TOL and seconds < LIMIT:
         for _ in range(1 + rounds // 10):
             if seconds < LIMIT:
-                seconds, rounds = seconds + timed(solver.evaluate_and_update_policy)[0], rounds + 1
+                seconds = seconds + timed(solver.evaluate_and_update_policy)[0]
+                rounds = rounds + 1
     return seconds, error
 
 
@@ -104,7 +113,8 @@ def side_by_side() -> None:
     vi.solve(vi.ExtensiveGame(pyspiel.load_game(GAMES[1])))  # torch's first calls are slow
     for name in GAMES:
         building, op = timed(lambda name=name: vi.ExtensiveGame(pyspiel.load_game(name)))
-        seconds, game = timed(lambda op=op: vi.solve(op, tol=TOL))[0], pyspiel.load_game(name)
+        seconds = timed(lambda op=op: vi.solve(op, tol=TOL))[0]
+        game = pyspiel.load_game(name)
         cells = cell(seconds, nash_conv(game, op.policy())), within_limit(name, "logit")
         lcp = within_limit(name, "LCP") if game.num_players() == 2 else ""
         row(name, len(nodes(game.new_initial_state())), building, *cells, lcp, cell(*cfr_plus(name)))
@@ -117,7 +127,9 @@ def leduc(name: str = "leduc_poker(players=3)") -> None:
         warnings.simplefilter("ignore", vi.ConvergenceWarning)
         vi.solve(op, tol=TOL, max_seconds=60 - building)
     row("building s", "torchvi's NashConv", "CFR+ s", "its NashConv")
-    solver, seconds = pyspiel.CFRPlusSolver(game := pyspiel.load_game(name)), 0.0
+    game = pyspiel.load_game(name)
+    solver = pyspiel.CFRPlusSolver(game)
+    seconds = 0.0
     while seconds < 60:  # measuring takes OpenSpiel longer than a round, so it is left to the end
         seconds += timed(solver.evaluate_and_update_policy)[0]
     row(building, nash_conv(game, op.policy()), seconds, pyspiel.nash_conv(game, solver.average_policy()))

@@ -49,12 +49,14 @@ def linear_program(path: Path, name: str, form: str) -> Case:
     )
     a = scipy.sparse.coo_array((data["values"], (data["rows"], data["columns"])), (len(row_low), len(cost))).toarray()
     equal = row_low == row_high
-    above, below = np.isfinite(row_high) & ~equal, np.isfinite(row_low) & ~equal
+    above = np.isfinite(row_high) & ~equal
+    below = np.isfinite(row_low) & ~equal
     arrays = cost, np.r_[a[above], -a[below]], np.r_[row_high[above], -row_low[below]], a[equal], row_low[equal]
     c, g, h, e, f = map(torch.tensor, arrays)
     x = vi.Player(zeros(len(c)), vi.Box(low, high))
     if form == "Saddle":
-        both, limits = torch.cat([g, e]), torch.cat([h, f])
+        both = torch.cat([g, e])
+        limits = torch.cat([h, f])
         y = vi.Player(zeros(len(both)), vi.Box(np.r_[np.zeros(len(g)), np.full(len(e), -np.inf)], np.inf))
         op: vi.Operator = vi.Saddle(lambda x, y: c @ x + y @ (both @ x - limits), x, y)
     else:
@@ -68,7 +70,8 @@ def linear_program(path: Path, name: str, form: str) -> Case:
 
 def transport(n: int = 50) -> Case:
     rng = np.random.default_rng(0)
-    cost, (supply, demand) = rng.random((n, n)), rng.dirichlet(np.full(n, 5), 2)
+    cost = rng.random((n, n))
+    (supply, demand) = rng.dirichlet(np.full(n, 5), 2)
     c, s, d = map(torch.tensor, (cost, supply, demand))
     op = vi.Lagrangian(
         vi.Field(lambda x: c, zeros(n, n), vi.NonNegative()), equalities=lambda x: (x.sum(1) - s, x.sum(0) - d)
@@ -87,8 +90,10 @@ def transport(n: int = 50) -> Case:
 def fisher_market(n: int = 100) -> Case:
     """Buyers (rows) with linear utilities share out the goods (columns), so as to maximise sum budget * log utility."""
     rng = np.random.default_rng(0)
-    values, budgets = rng.random((n, n)), rng.uniform(0.5, 1.5, n)
-    v, b = torch.tensor(values), torch.tensor(budgets)
+    values = rng.random((n, n))
+    budgets = rng.uniform(0.5, 1.5, n)
+    v = torch.tensor(values)
+    b = torch.tensor(budgets)
     op = vi.Field(lambda x: -v * (b / (v * x).sum(1))[:, None], zeros(n, n), vi.Simplex(dim=0))
 
     def miss(x: np.ndarray) -> float:  # at the highest bids as prices, every buyer spends exactly the budget
@@ -140,7 +145,8 @@ def second_difference(n: int) -> Any:
 
 def optimal_stopping(n: int = 1000) -> Case:
     """When to stop a discounted Brownian motion, given a reward for stopping at each place."""
-    places, stiffness = np.linspace(0, 1, n), 0.005 * n**2
+    places = np.linspace(0, 1, n)
+    stiffness = 0.005 * n**2
 
     def field(v: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(v, (1, 1))
@@ -153,7 +159,8 @@ def optimal_stopping(n: int = 1000) -> Case:
 def obstacle(n: int = 300) -> Case:
     """A loaded membrane over two bumps."""
     a, b = np.meshgrid(*[np.linspace(0, 1, n + 2)[1:-1]] * 2)
-    floor, load = 0.3 * np.sin(3 * np.pi * a) * np.sin(2 * np.pi * b) - 0.05, -1 / n**2
+    floor = 0.3 * np.sin(3 * np.pi * a) * np.sin(2 * np.pi * b) - 0.05
+    load = -1 / n**2
 
     def field(u: Tensor) -> Tensor:
         p = torch.nn.functional.pad(u, (1, 1, 1, 1))
@@ -169,7 +176,9 @@ def elastic_market() -> Case:
     arrays = cost, np.array([325.0, 575.0]), np.array([325.0, 300.0, 275.0]), np.array([1.5, 1.2, 2.0]), cost.min(0)
 
     def conditions(z: Any, join: Any, cost: Any, supply: Any, demand: Any, elasticity: Any, usual: Any) -> Any:
-        x, w, p = z[:6].reshape(2, 3), z[6:8], z[8:]
+        x = z[:6].reshape(2, 3)
+        w = z[6:8]
+        p = z[8:]
         wanted = 1.1 * demand * (usual / p) ** elasticity
         return join([(w[:, None] + cost - p).reshape(-1), supply - x.sum(1), x.sum(0) - wanted])
 

@@ -138,7 +138,8 @@ def total_variation(side: int = 64, weight: float = 0.1) -> None:
         return pad(p[0], (0, 0, 1, 0)).diff(dim=0) + pad(p[1], (1, 0)).diff(dim=1)
 
     def gap(u: Tensor, p: Tensor) -> float:
-        u, p = u.double(), p.double()
+        u = u.double()
+        p = p.double()
         primal = (u - image).square().sum() / 2 + weight * differences(u).norm(dim=0).sum()
         return float(primal + (image + divergence(p)).square().sum() / 2 - image.double().square().sum() / 2)
 
@@ -151,8 +152,10 @@ def total_variation(side: int = 64, weight: float = 0.1) -> None:
             p = p / (p[0].hypot(p[1]) / weight).clamp(min=1)
             new = (u + tau * (divergence(p) + image)) / (1 + tau)
             theta = (1 + tau) ** -0.5
-            tau, sigma = tau * theta, sigma / theta
-            ahead, u = new + theta * (new - u), new
+            tau = tau * theta
+            sigma = sigma / theta
+            ahead = new + theta * (new - u)
+            u = new
             if step % 50 == 0 and gap(u, p) <= goal:
                 break
         return gap(u, p)

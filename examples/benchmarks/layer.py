@@ -12,12 +12,14 @@ from torch import Tensor
 
 import torchvi as vi
 
-ROWS, N = 256, 50
+ROWS = 256
+N = 50
 
 
 def exact(roots: Tensor, q: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Solutions from SciPy's active-set method, and the gradient in q from the equations on the free entries."""
-    solutions, gradient = np.zeros((ROWS, N)), np.zeros((ROWS, N))
+    solutions = np.zeros((ROWS, N))
+    gradient = np.zeros((ROWS, N))
     for i, (root, b, w) in enumerate(zip(roots.expand(ROWS, N, N).numpy(), q.numpy(), weights.numpy())):
         solutions[i] = lsq_linear(root, -np.linalg.solve(root.T, b), (-1, 1), "bvls", tol=1e-14).x
         free = np.abs(solutions[i]) < 1 - 1e-12
@@ -29,8 +31,10 @@ def compare(shared: bool) -> None:
     """min |R x|^2 / 2 + q'x on [-1, 1]^n. With ``shared``, all programs have one constant R."""
     a = torch.randn(*([] if shared else [ROWS]), N, N)
     roots = torch.linalg.cholesky(a @ a.mT / N + 0.1 * torch.eye(N)).mT.contiguous().requires_grad_(not shared)
-    q, weights = torch.randn(ROWS, N, requires_grad=True), torch.randn(ROWS, N)
-    x, linear = cp.Variable(N), cp.Parameter(N)
+    q = torch.randn(ROWS, N, requires_grad=True)
+    weights = torch.randn(ROWS, N)
+    x = cp.Variable(N)
+    linear = cp.Parameter(N)
     root = roots.numpy() if shared else cp.Parameter((N, N))
     program = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + linear @ x), [x >= -1, x <= 1])
     peer = CvxpyLayer(program, parameters=[linear] if shared else [linear, root], variables=[x])

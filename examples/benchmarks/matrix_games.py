@@ -77,11 +77,13 @@ def headline() -> None:
     row("tol", "torchvi s", "its gap", "peer", "peer s", "its gap", "ratio")
     exact = best_highs(payoff)
     for tol in (1e-4, 1e-6, 1e-9):
-        peer, (peer_time, peer_gap) = "HiGHS", exact
+        peer = "HiGHS"
+        (peer_time, peer_gap) = exact
         if tol == 1e-6:  # PDLP measures error in its own way, so it gets the loosest setting that reaches the gap
             for setting in (1e-5, 3e-6, 1e-6, 3e-7, 1e-7):
                 peer_time, strategies = timed(lambda setting=setting: pdlp(payoff, setting))
-                peer, peer_gap = "PDLP", gap(payoff, strategies)
+                peer = "PDLP"
+                peer_gap = gap(payoff, strategies)
                 if peer_gap <= tol:
                     break
         time, found = ours(payoff, tol)
@@ -109,7 +111,9 @@ def batch() -> None:
 
 
 def sparse() -> None:
-    before, n, entries = memory("VmRSS"), 100_000, 1_000_000
+    before = memory("VmRSS")
+    n = 100_000
+    entries = 1_000_000
     payoff = scipy.sparse.csr_array((rng.uniform(-1, 1, entries), rng.integers(n, size=(2, entries))), (n, n))
     row("tol", "torchvi s", "its gap", "peak MB above the import")
     for tol in (1e-4, 1e-6):

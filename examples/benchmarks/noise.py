@@ -49,7 +49,8 @@ def game(rng: np.random.Generator, geometry: str = "euclidean", scale: float = 1
         return np.c_[-z[:, 20:] @ (payoff + batch).T, z[:, :20] @ (payoff + batch)]
 
     def prox(z: Array, move: Array) -> Array:
-        z, move = z.reshape(-1, 2, 20), move.reshape(-1, 2, 20)
+        z = z.reshape(-1, 2, 20)
+        move = move.reshape(-1, 2, 20)
         new = softmax(np.log(z + 1e-300) - move, -1) if geometry == "entropy" else onto_simplex(z - move)
         return new.reshape(-1, 40)
 
@@ -64,8 +65,10 @@ def game(rng: np.random.Generator, geometry: str = "euclidean", scale: float = 1
 
 def strongly_monotone(rng: np.random.Generator, distance: float = 1.0, scale: float = 1.0) -> Case:
     """A rotation plus a fifth of the identity, on the whole space."""
-    a, target = rng.standard_normal((20, 20)), rng.standard_normal(20)
-    matrix, target = scale * (0.2 * np.eye(20) + (a - a.T) / 12), 1 + distance * target / np.linalg.norm(target)
+    a = rng.standard_normal((20, 20))
+    target = rng.standard_normal(20)
+    matrix = scale * (0.2 * np.eye(20) + (a - a.T) / 12)
+    target = 1 + distance * target / np.linalg.norm(target)
     return Case(np.ones(20), lambda x, _: (x - target) @ matrix.T, lambda x: np.linalg.norm(x - target, axis=1), scale)
 
 
@@ -76,7 +79,8 @@ def robust_regression(rng: np.random.Generator, size: int) -> Case:
     n, d = signed.shape
 
     def field(z: Array, rows: Any) -> Array:
-        p, margins = z[:, d:], z[:, :d] @ signed[rows].T
+        p = z[:, d:]
+        margins = z[:, :d] @ signed[rows].T
         losses = np.zeros_like(p)
         losses[:, rows] = np.logaddexp(0, -margins) * n / len(rows)
         return np.c_[-(p[:, rows] * expit(-margins)) @ signed[rows] * n / len(rows), (n * p - 1) / 2 - losses]
@@ -115,7 +119,8 @@ def cells() -> Iterator[tuple[str, Callable[[np.random.Generator], Case], float]
 
 def oracles(case: Case, noise: float, seed: int, steps: int) -> Iterator[Callable[[Array], Array]]:
     """For each step, the field on that step's minibatch, with fresh noise at each call."""
-    rng, n = np.random.default_rng(seed + 1000), len(case.start)
+    rng = np.random.default_rng(seed + 1000)
+    n = len(case.start)
     std = noise * np.linalg.norm(case.field(case.start[None], case.batch(rng))) / n**0.5
     for _ in range(steps):
         yield lambda x, batch=case.batch(rng): case.field(x, batch) + std * rng.standard_normal(n)  # noqa: B008
@@ -149,7 +154,8 @@ def universal(case: Case, fields: Iterator[Callable[[Array], Array]]) -> float:
 
 def compare(make: Callable[[np.random.Generator], Case], noise: float, seeds: int, steps: int) -> tuple[float, float]:
     """Our error and extragradient's, as shares of the error at the start."""
-    ours, theirs = [], []
+    ours = []
+    theirs = []
     for seed in range(seeds):
         case = make(np.random.default_rng(seed))
         first = case.error(case.start[None])[0]

@@ -68,7 +68,8 @@ def ours(tables: np.ndarray) -> tuple[float, Any]:
 
 def single(players: int, strategies: int, games: int = 5) -> None:
     """Games with no pure equilibrium, which torchvi would find at once."""
-    rng, chosen = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    chosen = []
     while len(chosen) < games:
         tables = rng.normal(size=(players, *[strategies] * players))
         if not np.all([table == table.max(i, keepdims=True) for i, table in enumerate(tables)], 0).any():

@@ -21,7 +21,8 @@ def compare(model: str, ours: type, theirs: type, options: dict[str, float]) -> 
     shapes, rounds = MODELS[model]
     grads = [torch.randn(shape) for shape in shapes]
     mine, peers = ([torch.zeros(shape, requires_grad=True) for shape in shapes] for _ in range(2))
-    optimizer, peer = ours(mine, **options), theirs(peers, **options)
+    optimizer = ours(mine, **options)
+    peer = theirs(peers, **options)
 
     def set_grads(params: list[torch.Tensor]) -> None:
         for p, grad in zip(params, grads):

@@ -22,7 +22,8 @@ def ratio(name: str, field: object, n: int) -> None:
     times = in_turn(
         {"bare": lambda: [op() for _ in range(100)], "solve": lambda: vi.solve(make(), tol=0, max_steps=96)}, 9
     )
-    bare, inside = times["bare"] / 100, times["solve"] / evaluations
+    bare = times["bare"] / 100
+    inside = times["solve"] / evaluations
     row(name, n, 1e6 * bare, 1e6 * inside, inside / bare)
 
 
@@ -52,11 +53,13 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     row("field", "unknowns", "op() us", "in solve us", "ratio")
-    twist, load = torch.randn(100, 100), torch.randn(100_000)
+    twist = torch.randn(100, 100)
+    load = torch.randn(100_000)
     ratio("dense", lambda x, matrix=twist - twist.T: matrix @ x + load[:100], 100)
     for n in (100, 100_000):
         ratio("tridiagonal", lambda x, load=0.01 * load[:n]: 2 * x - x.roll(1) - x.roll(-1) + load, n)
-    ball, points = vi.Ball(dim=0), torch.randn(2, 128, 128)
+    ball = vi.Ball(dim=0)
+    points = torch.randn(2, 128, 128)
     times = in_turn({"project": lambda: ball.project(points), "squares": lambda: points.square().sum(0)}, 200)
     row("Ball(dim=0).project ms", "sum of squares ms")
     row(1e3 * times["project"], 1e3 * times["squares"])

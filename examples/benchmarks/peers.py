@@ -40,13 +40,13 @@ def pdlp(payoff: np.ndarray, tol: float) -> Strategies:
     program = solver.QuadraticProgram()
     program.objective_vector = np.r_[np.zeros(n), 1]
     program.constraint_matrix = scipy.sparse.csc_matrix(np.r_[np.c_[payoff, -np.ones(m)], [np.r_[np.ones(n), 0]]])
-    program.constraint_lower_bounds, program.constraint_upper_bounds = (
-        np.r_[np.full(m, -np.inf), 1],
-        np.r_[np.zeros(m), 1],
-    )
-    program.variable_lower_bounds, program.variable_upper_bounds = np.r_[np.zeros(n), -np.inf], np.full(n + 1, np.inf)
+    program.constraint_lower_bounds = np.r_[np.full(m, -np.inf), 1]
+    program.constraint_upper_bounds = np.r_[np.zeros(m), 1]
+    program.variable_lower_bounds = np.r_[np.zeros(n), -np.inf]
+    program.variable_upper_bounds = np.full(n + 1, np.inf)
     options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=2)
     limits = options.termination_criteria.simple_optimality_criteria
-    limits.eps_optimal_absolute, limits.eps_optimal_relative = tol, 0.0
+    limits.eps_optimal_absolute = tol
+    limits.eps_optimal_relative = 0.0
     result = solver.primal_dual_hybrid_gradient(program, options)
     return -result.dual_solution[:m], result.primal_solution[:n]

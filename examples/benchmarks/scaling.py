@@ -15,7 +15,8 @@ def measure(name: str, size: int) -> tuple[float, float]:
     for entries in (20, size):  # the first round loads the kernels
         params = [torch.ones(entries // 20, requires_grad=True) for _ in range(20)]
         grads = [torch.ones_like(p) for p in params]
-        before, optimizer = memory("VmRSS"), getattr(vi.optim, name)(params, lr=0.01)
+        before = memory("VmRSS")
+        optimizer = getattr(vi.optim, name)(params, lr=0.01)
 
         def closure(params: list[torch.Tensor] = params, grads: list[torch.Tensor] = grads) -> None:
             for p, grad in zip(params, grads):

@@ -26,6 +26,7 @@ if __name__ == "__main__":
     for name, make in cases.items():
         case = make()
         seconds, solution = timed(partial(vi.solve, case.op, tol=1e-8))
-        miss, peak = float(case.miss(*(x.numpy() for x in solution.x))), round(memory("VmHWM"))
+        miss = float(case.miss(*(x.numpy() for x in solution.x)))
+        peak = round(memory("VmHWM"))
         assert solution.converged and miss < 1e-6, (name, solution, miss)
         row(name, seconds, solution.method, miss, peak, case.peer_name, timed(case.peer)[0] if case.peer else "")

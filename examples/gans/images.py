@@ -17,7 +17,9 @@ class Images:
     """Square grey ``images`` with pixels in [-1, 1], in the shape that the networks take, and their ten ``labels``."""
 
     def __init__(self, images: Tensor, labels: Tensor) -> None:
-        self.images, self.labels, self.side = images, labels, math.isqrt(images[0].numel())
+        self.images = images
+        self.labels = labels
+        self.side = math.isqrt(images[0].numel())
 
     def score(self, samples: Tensor) -> dict[str, float]:
         """The Fréchet distance from the data on the classifier's last features, and how many classes are generated."""
@@ -28,7 +30,8 @@ class Images:
     def picture(self, samples: Tensor) -> Figure:
         """64 samples in a square."""
         tiles = nn.functional.pad(self._square(samples), (1, 1, 1, 1), value=-1.0)
-        figure, side = Figure(figsize=(4, 4), layout="tight"), self.side + 2
+        figure = Figure(figsize=(4, 4), layout="tight")
+        side = self.side + 2
         axes = figure.subplots()
         axes.imshow(tiles.view(8, 8, side, side).transpose(1, 2).reshape(8 * side, -1), cmap="gray_r", vmin=-1, vmax=1)
         axes.set_axis_off()
@@ -63,9 +66,11 @@ class Images:
 
 def frechet(real: Tensor, fake: Tensor) -> float:
     """The squared Fréchet distance between Gaussians fitted to the rows of two matrices."""
-    real, fake = real.double(), fake.double()
+    real = real.double()
+    fake = fake.double()
     if not fake.isfinite().all():
         return float("inf")
-    a, b = real.T.cov(), fake.T.cov()
+    a = real.T.cov()
+    b = fake.T.cov()
     cross = torch.linalg.eigvals(a @ b).real.clamp(min=0).sqrt().sum()
     return float((real.mean(0) - fake.mean(0)).square().sum() + a.trace() + b.trace() - 2 * cross)

@@ -12,7 +12,8 @@ from training import main
 
 ANGLES = torch.arange(8) * math.pi / 4
 MODES = 2 * torch.stack([ANGLES.cos(), ANGLES.sin()], 1)
-STD, LATENT = 0.02, 8
+STD = 0.02
+LATENT = 8
 
 
 def batch(size: int = 256) -> Tensor:
@@ -40,7 +41,8 @@ def picture(generator: nn.Module) -> Figure:
 
 
 def make_task() -> Task:
-    generator, critic = mlp(LATENT, 64, 64, 64, 2, slope=0), mlp(2, 64, 64, 64, 1, slope=0)
+    generator = mlp(LATENT, 64, 64, 64, 2, slope=0)
+    critic = mlp(2, 64, 64, 64, 1, slope=0)
     return Task(generator, critic, batch, *gan_losses(LATENT, penalty=0.1), score, 4000, picture)
 
 

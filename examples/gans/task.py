@@ -40,7 +40,8 @@ def gan_losses(latent: int, kind: str = "logistic", penalty: float = 0.0) -> tup
 
     def losses(generator: nn.Module, critic: nn.Module, real: Tensor) -> tuple[Tensor, Tensor]:
         real, fake = real.detach().requires_grad_(bool(penalty)), generator(torch.randn(len(real), latent))
-        on_real, on_fake = critic(real), critic(fake)
+        on_real = critic(real)
+        on_fake = critic(fake)
         if kind == "wasserstein":
             between = real.lerp(fake, torch.rand(len(real), *[1] * (real.ndim - 1))).detach().requires_grad_()
             loss = (on_fake - on_real).mean() + penalty * (_slopes(critic(between), between).norm(dim=1) - 1).square()

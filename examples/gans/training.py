@@ -65,7 +65,8 @@ def main(name: str, make_task: Callable[[], Task]) -> None:
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     args = parser.parse_args()
     torch.manual_seed(args.seed)
-    task, path = make_task(), args.out / "checkpoint.pt"
+    task = make_task()
+    path = args.out / "checkpoint.pt"
     trainer = Trainer(task, args.evaluations or task.evaluations)
     if args.resume:
         if not path.exists():

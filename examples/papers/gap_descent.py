@@ -30,7 +30,8 @@ def problem(seed: int) -> vi.Field:
 
 def steps(seed: int, eps: float, power: float) -> list[int]:
     """The steps until mu <= eps^2, and until mu <= 0.01."""
-    optimizer, counts = vi.optim.GapDescent(problem(seed), eps, power), []
+    optimizer = vi.optim.GapDescent(problem(seed), eps, power)
+    counts = []
     for limit in (eps**2, 0.01):
         while optimizer.stats["gap"] > limit and optimizer.stats["steps"] < MAX_STEPS:
             optimizer.step()

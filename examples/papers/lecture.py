@@ -28,7 +28,8 @@ def distance_after_a_step(op: vi.Field, optimizer: torch.optim.Optimizer) -> flo
 
 
 def restarted() -> list[float]:
-    op, distances = problem(), [1.0]
+    op = problem()
+    distances = [1.0]
     optimizer = vi.optim.AdaptiveMirrorProx(op, strong_monotonicity=1.0)
     while distances[-1] > ACCURACIES[-1]:
         distances.append(distance_after_a_step(op, optimizer))
@@ -37,7 +38,8 @@ def restarted() -> list[float]:
 
 def modified_projection(steps: int) -> list[float]:
     """Steps 1/2, 1/3, ...: a first step of 1 would solve this field outright."""
-    op, distances = problem(), [1.0]
+    op = problem()
+    distances = [1.0]
     optimizer = vi.optim.ProjectedGradient(op, lr=1.0)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: 1 / (k + 2))
     for _ in range(steps):

@@ -16,7 +16,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--finest", type=float, default=1e-3, help="the smallest accuracy, which sets the time")
 torch.manual_seed(0)
 PAYOFF = 2 * torch.rand(20, 20, dtype=torch.float64) - 1
-LIPSCHITZ, RADIUS = float(PAYOFF.abs().max()), 2 * math.log(20)  # L and R^2 in entropy geometry
+# L and R^2 in entropy geometry
+LIPSCHITZ = float(PAYOFF.abs().max())
+RADIUS = 2 * math.log(20)
 FINEST = parser.parse_args().finest
 ACCURACIES = (0.1, round(math.sqrt(0.1 * FINEST), 6), FINEST)
 
@@ -53,7 +55,9 @@ second.set(xlabel="accuracy", ylabel="steps")
 
 for error in ACCURACIES:
     op = vi.InexactOracle(vi.MatrixGame(PAYOFF), vi.BiasNoise(error), seed=0)
-    optimizer, gaps = vi.optim.AdaptiveMirrorProx(op, delta=2 * error * 2), []  # the diameter is 2
+    # the diameter is 2
+    optimizer = vi.optim.AdaptiveMirrorProx(op, delta=2 * error * 2)
+    gaps = []
     for _ in range(500):
         optimizer.step(op.closure())
         with optimizer.averaged():

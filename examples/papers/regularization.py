@@ -54,7 +54,8 @@ figure, axes = panels()
 for name, method in METHODS.items():
     distances = []
     for delta in DELTAS:
-        method(op := perturbed(delta), delta)
+        op = perturbed(delta)
+        method(op, delta)
         distances.append(vi.criteria.distance(op, [1, 0]))
     print(f"{name}, delta {DELTAS}: distance " + ", ".join(f"{distance:.2g}" for distance in distances))
     axes.loglog(DELTAS, distances, "o-", label=name)

@@ -17,7 +17,8 @@ class Bar:
 
     def __init__(self, wanted: bool | None, **options: Any) -> None:
         delay = 0.0 if wanted else _DELAY if wanted is None and _is_watched() else math.inf
-        self._due, self._options = time.monotonic() + delay, options
+        self._due = time.monotonic() + delay
+        self._options = options
         self._bar: Any = None
 
     def update(self, count: int, note: str = "") -> None:

@@ -20,7 +20,8 @@ class Draws:
     """
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._cpu, self._python = torch.get_rng_state(), random.getstate()
+        self._cpu = torch.get_rng_state()
+        self._python = random.getstate()
         self._numpy: Any = np.random.get_state(legacy=False)
         self._devices = {
             device: torch.get_device_module(device).get_rng_state(device)
@@ -52,7 +53,8 @@ def _position(state: dict[str, Any]) -> list[Any]:
 def _accelerator() -> list[torch.device]:
     """The accelerator in use. Asking one that nothing has used yet would start it."""
     for name in ("cuda", "xpu"):
-        if (module := getattr(torch, name)).is_initialized():
+        module = getattr(torch, name)
+        if module.is_initialized():
             return [torch.device(name, module.current_device())]
     return []
 

@@ -67,7 +67,8 @@ def keep_from_wrapper(buffers: list[str]) -> None:
 
 def enclosing_groups(variables: Sequence[Tensor], networks: Sequence[nn.Module], candidate: Any) -> list[Any]:
     """The process group of the noted wrapper, or of ``candidate``, that holds any of ``variables`` from outside."""
-    inner, own = wrappers_in(networks), set(variables)
+    inner = wrappers_in(networks)
+    own = set(variables)
     for wrapper in (candidate, *_noted):
         built = isinstance(wrapper, DistributedDataParallel) and hasattr(wrapper, "reducer")
         if built and wrapper not in inner and not own.isdisjoint(wrapper.parameters()):
@@ -80,16 +81,19 @@ def check_replicas(op: nn.Module, variables: Sequence[Tensor], field: Sequence[T
 
     The processes may be running different programs, so they meet in the store, where nobody has to wait for ever.
     """
-    if not (left := _checks_left.get(op, _CHECKED_EVALUATIONS)):
+    left = _checks_left.get(op, _CHECKED_EVALUATIONS)
+    if not left:
         return
     _checks_left[op] = 0
-    rank, size = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    rank = torch.distributed.get_rank()
+    size = torch.distributed.get_world_size()
     if size == 1 or torch.distributed.get_backend() == "fake" or not any(map(_is_watched, variables)):
         return
     weights, own = (sum(float(x.detach().float().abs().sum()) for x in tensors) for tensors in (variables, field))
     _published[weights] += 1
     mine, theirs = (f"torchvi/{weights!r}/{_published[weights]}/{process % size}" for process in (rank, rank + 1))
-    store, deadline = torch.distributed.distributed_c10d._get_default_store(), time.monotonic() + _PATIENCE
+    store = torch.distributed.distributed_c10d._get_default_store()
+    deadline = time.monotonic() + _PATIENCE
     store.set(mine, repr(own))
     while not store.check([theirs]):
         if time.monotonic() > deadline:

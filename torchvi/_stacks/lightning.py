@@ -40,9 +40,11 @@ def _strategy() -> Any:
 def withheld_closure(optimizer: Any) -> Callable[[], Any] | None:
     """The closure that the float16 plugin has run once itself, followed by the hooks and the clipping as in float32."""
     names = _step(optimizer)
-    if (closure := names.get("closure")) is None or _is_placeholder(closure):
+    closure = names.get("closure")
+    if closure is None or _is_placeholder(closure):
         return None
-    plugin, model = names["self"], names["model"]
+    plugin = names["self"]
+    model = names["model"]
 
     def evaluate() -> Any:
         result = closure()

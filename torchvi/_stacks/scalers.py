@@ -112,7 +112,8 @@ class Unscaler:
 
     def forget(self) -> None:
         """Let the scaler unscale this optimizer again, and drop what it found in gradients that are gone."""
-        if (record := self.scaler._per_optimizer_states.get(id(self._optimizer))) is not None:
+        record = self.scaler._per_optimizer_states.get(id(self._optimizer))
+        if record is not None:
             record.update(stage=OptState.READY, found_inf_per_device={})
 
     def unscale(self, scaled: bool) -> None:

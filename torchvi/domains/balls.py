@@ -37,16 +37,19 @@ class NormBall(VectorSet):
         return regularizer._knee_is(self.center)
 
     def _radius(self, x: Tensor) -> float:
-        offset, radius = x - like(self.center, x), like(self.radius, x)
+        offset = x - like(self.center, x)
+        radius = like(self.radius, x)
         return float((self._norm(offset) ** 2 + 2 * radius * self._norm(offset, self._dual) + radius**2).sum()) / 2
 
     def _diameter(self, x: Tensor) -> float:
         return 2 * float(self._sizes(x).norm())
 
     def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
-        gap, slope = (g * (x - like(self.center, x))).sum(), -g
+        gap = (g * (x - like(self.center, x))).sum()
+        slope = -g
         if regularizer is not None:
-            gap, slope = gap + regularizer._values(x).sum(), regularizer._excess(slope)
+            gap = gap + regularizer._values(x).sum()
+            slope = regularizer._excess(slope)
         return gap + (like(self.radius, x) * self._norm(slope, self._dual)).sum()
 
 
@@ -66,7 +69,8 @@ class Ball(NormBall):
         self.center = as_constant("center", center)
 
     def _project(self, x: Tensor) -> Tensor:
-        center, radius = like(self.center, x), like(self.radius, x)
+        center = like(self.center, x)
+        radius = like(self.radius, x)
         centred = not isinstance(self.center, Tensor) and self.center == 0
         offset = x if centred else x - center
         if centred and x.is_cpu and not (x.requires_grad or radius.requires_grad):  # on a CPU, a look costs nothing

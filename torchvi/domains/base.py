@@ -141,7 +141,8 @@ class VectorSet(Geometry):
                 "does not have. Change dim, or add a dimension to the variable."
             )
         super()._check(x)
-        size, dim = getattr(self, self._size), self.dim % x.ndim - x.ndim
+        size = getattr(self, self._size)
+        dim = self.dim % x.ndim - x.ndim
         if isinstance(size, Tensor) and size.ndim >= -dim and size.shape[dim] != 1:
             raise ValueError(
                 f"{self._size} has shape {tuple(size.shape)}, so it varies within a vector along dim={self.dim}. "

@@ -26,7 +26,8 @@ class Block:
             raise TypeError(f"domain is {domain!r}. Pass an instance of a Domain, such as torchvi.Box(-1, 1).")
         if not isinstance(regularizer, Regularizer | None):
             raise TypeError(f"regularizer is {regularizer!r}. Pass an instance, such as torchvi.L1(weight).")
-        self.domain, self.regularizer = domain, regularizer
+        self.domain = domain
+        self.regularizer = regularizer
         self.set: Geometry
         if domain is None:
             self.set = Reals()

@@ -73,7 +73,8 @@ class Box(Geometry):
         return float((like(self.high, x) - like(self.low, x)).expand_as(x).norm())
 
     def _gap(self, x: Tensor, g: Tensor, regularizer: Regularizer | None) -> Tensor:
-        low, high = like(self.low, x), like(self.high, x)
+        low = like(self.low, x)
+        high = like(self.high, x)
         slope, rest = (-g, x) if regularizer is None else (regularizer._excess(-g), like(regularizer.knee, x))
         best = torch.where(slope < 0, low, torch.where(slope > 0, high, rest.clamp(low, high)))
         gap = g * (x - best)

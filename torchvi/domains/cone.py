@@ -38,7 +38,8 @@ class SecondOrderCone(VectorSet):
         return height, rest, scale * torch.linalg.vector_norm(rest / scale, dim=self.dim, keepdim=True)
 
     def _project(self, x: Tensor) -> Tensor:
-        (height, rest, width), slope = self._split(x), like(self.slope, x)
+        (height, rest, width) = self._split(x)
+        slope = like(self.slope, x)
         inside = (width <= slope * height) & (height >= 0)
         height = (height + slope * width).relu() / (1 + slope**2)
         surface = torch.cat([height, rest * (slope * height / torch.where(width > 0, width, 1))], self.dim)

@@ -24,7 +24,9 @@ def minimize(space: Product, smooth: Smooth, x: Tensor, enough: float = -math.in
     """
     value, g = smooth(x)
     value += space.value(x)
-    best, recent, size = (value, x), [value], max(float(x.norm()), 1.0)
+    best = (value, x)
+    recent = [value]
+    size = max(float(x.norm()), 1.0)
     step = size / max(float(g.norm()), 1e-30)
     for _ in range(_MAX_EVALUATIONS):
         z = space.prox(x, g, step, euclidean=True)
@@ -39,7 +41,9 @@ def minimize(space: Product, smooth: Smooth, x: Tensor, enough: float = -math.in
         if not (descends and math.isfinite(value + curvature)):
             step /= 4
             continue
-        x, g, recent = z, gz, [*recent[-9:], value]
+        x = z
+        g = gz
+        recent = [*recent[-9:], value]
         step = min(move**2 / curvature if curvature > 0 else 10 * step, 1e30)
         if value <= best[0] + 4 * space.eps * abs(value):
             best = (value, x)
@@ -73,5 +77,6 @@ def minimize_power(space: Product, g: Tensor, eps: float, power: float) -> Tenso
         c = b - miss_b * (b - a) / (miss_b - miss_a)
         miss_c, v = attempt(c)
         a, miss_a = (b, miss_b) if miss_c * miss_b < 0 else (a, miss_a / 2)
-        b, miss_b = c, miss_c
+        b = c
+        miss_b = miss_c
     return v

@@ -31,14 +31,17 @@ def cut(
     from scipy.optimize import brentq
 
     free = respond(torch.zeros_like(steps))
-    eps, count = torch.finfo(free.dtype).eps, len(limits)
-    normals, limits = precise(normals), precise(limits)
+    eps = torch.finfo(free.dtype).eps
+    count = len(limits)
+    normals = precise(normals)
+    limits = precise(limits)
     if equalities:  # each is a pair of inequalities
         normals, limits = (torch.cat([values, -values[count - equalities :]]) for values in (normals, limits))
     lengths = (normals.square() @ precise(steps)).sqrt()
     if (limits[lengths == 0] < 0).any():
         return None
-    normals, limits = normals[lengths > 0] / lengths[lengths > 0, None], (limits / lengths)[lengths > 0]
+    normals = normals[lengths > 0] / lengths[lengths > 0, None]
+    limits = (limits / lengths)[lengths > 0]
     limits = limits + _SLACK * eps * (normals.abs() @ precise(free.abs()) + limits.abs())
     multipliers = torch.zeros_like(limits)
 
@@ -63,7 +66,8 @@ def cut(
         def along(share: float, start: Tensor = multipliers, direction: Tensor = direction) -> float:
             return float(excess(start + share * direction)[0] @ direction)
 
-        if not (first := float(slope @ direction)) > 0:
+        first = float(slope @ direction)
+        if not first > 0:
             return x if (miss <= rounding / eps**0.25).all() else None
         share = 1.0 if along(1.0) >= -_OVERSHOOT * first else brentq(along, 0, 1, xtol=1e-30, rtol=1e-6, disp=False)
         multipliers = (multipliers + share * direction).relu()

@@ -27,7 +27,8 @@ class Polyhedron(NamedTuple):
 
 def join(parts: Sequence[Polyhedron | None], rows: int = 1) -> Polyhedron | None:
     """The product of ``parts`` as ``(rows, n)`` tensors, whose groups count from 0 in each row."""
-    flat, groups = [], 0
+    flat = []
+    groups = 0
     for part in parts:
         if part is None:
             return None

@@ -35,7 +35,8 @@ class Product:
     """The product of the variables' domains. Vectors are at least float32."""
 
     def __init__(self, variables: Sequence[Tensor], blocks: Sequence[Block]) -> None:
-        self.variables, self.blocks = list(variables), list(blocks)
+        self.variables = list(variables)
+        self.blocks = list(blocks)
         self.dtype = functools.reduce(torch.promote_types, (wide(v.dtype) for v in variables))
         self.coarsest = max((v.dtype for v in variables), key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.coarsest).eps
@@ -119,7 +120,8 @@ class Product:
 
     def residual(self, x: Tensor, g: Tensor) -> float:
         """The natural residual of ``x``, where the field is ``g``."""
-        x, g = precise(x), precise(g)
+        x = precise(x)
+        g = precise(g)
         if self._box is None:
             g = self._map(Block.residual, x, g)
         elif not self._free:
@@ -132,7 +134,8 @@ class Product:
 
     def gap(self, x: Tensor, g: Tensor) -> float:
         """The strong gap of ``x``, where the field is ``g``. Rounding can make it negative, which is no better."""
-        x, g = precise(x), precise(g)
+        x = precise(x)
+        g = precise(g)
         if self._box is not None and self.bounded():
             return abs(torch.maximum((x - self._box[0]).mul_(g), (x - self._box[1]).mul_(g)).sum().item())
         return abs(float(sum(self._each(Block.gap, x, g))))
@@ -155,5 +158,6 @@ class Product:
         """The domain's extent along ``direction``."""
         if not self.bounded():
             return math.inf
-        x, unit = self.read(), direction / direction.norm()
+        x = self.read()
+        unit = direction / direction.norm()
         return sum(abs(float(sum(self._each(lambda b, x, g: Block(b.domain).gap(x, g), x, g)))) for g in (unit, -unit))

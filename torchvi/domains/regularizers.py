@@ -30,7 +30,9 @@ class Regularizer(Constants):
     def _shrink(self, x: Tensor, step: float | Tensor) -> Tensor:
         """argmin over z of step * f(z) + |z - x|^2 / 2."""
         left, right = self._slopes(x)
-        above, below, knee = x - step * right, x - step * left, like(self.knee, x)
+        above = x - step * right
+        below = x - step * left
+        knee = like(self.knee, x)
         if torch.is_grad_enabled() and (above.requires_grad or knee.requires_grad):
             # clamp has no gradient in bounds that coincide, as these do under a weight of zero.
             return torch.where(above >= knee, above, torch.where(below <= knee, below, knee))

@@ -28,7 +28,8 @@ class Softmax(Simplex):
 
     def equations(self, z: Tensor, g: Tensor, weight: float, gauge: float) -> Tensor:
         """Zero where g + weight * z is constant on each simplex and logsumexp(z) = 0, which ``gauge`` multiplies."""
-        allowed, dim = self._masked(torch.ones_like(z), 0.0), self.dim
+        allowed = self._masked(torch.ones_like(z), 0.0)
+        dim = self.dim
         costs = allowed * (self._costs(g, self.block.regularizer) + weight * z)
         mean = costs.sum(dim, keepdim=True) / allowed.sum(dim, keepdim=True)
         return torch.where(allowed > 0, costs - mean + gauge * self._masked(z, -math.inf).logsumexp(dim, True), z)

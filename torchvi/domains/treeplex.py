@@ -61,7 +61,8 @@ class Treeplex(Geometry):
         return moved(self.decision, x.device, torch.long), moved(self.parent, x.device, torch.long)
 
     def levels(self, x: Tensor) -> list[Level]:
-        if (levels := _levels.setdefault(self, {}).get(x.device)) is None:
+        levels = _levels.setdefault(self, {}).get(x.device)
+        if levels is None:
             with torch.inference_mode(False):
                 decision, parent = self._indices(x)
                 _levels[self][x.device] = levels = [
@@ -97,7 +98,8 @@ class Treeplex(Geometry):
 
     def expected(self, rewards: Tensor, behaviour: Tensor) -> Tensor:
         """What each sequence earns if ``behaviour`` is followed after it. Further axes of ``rewards`` come along."""
-        totals, behaviour = rewards.clone(), behaviour.view(-1, *[1] * (rewards.ndim - 1))
+        totals = rewards.clone()
+        behaviour = behaviour.view(-1, *[1] * (rewards.ndim - 1))
         for level in reversed(self.levels(rewards)):
             totals.index_add_(0, level.before, totals[level.sequences] * behaviour[level.sequences])
         return totals
@@ -118,7 +120,9 @@ class Treeplex(Geometry):
         as a function of that cost is the sum of their inverses. These functions are built from the leaves up, and
         then read from the root down.
         """
-        costs, levels, found = -precise(x), self.levels(x), []
+        costs = -precise(x)
+        levels = self.levels(x)
+        found = []
         below = Hinges(self._indices(x)[0][:0], costs[:0], costs[:0])
         for level in reversed(levels):
             first = costs[level.sequences].clone()  # the marginal costs at a mass of 0
@@ -127,7 +131,8 @@ class Treeplex(Geometry):
             least = -level.largest(-first)
             masses = masses._replace(knot=masses.knot + (first - least[level.decision])[masses.owner])
             prices = masses._replace(owner=level.decision[masses.owner]).inverse(limit=1.0)
-            costs, below = costs.index_add(0, level.parent, least), prices._replace(owner=level.parent[prices.owner])
+            costs = costs.index_add(0, level.parent, least)
+            below = prices._replace(owner=level.parent[prices.owner])
             found.append((masses, prices))
         plan = torch.ones_like(costs)
         for level, (masses, prices) in zip(levels, reversed(found)):

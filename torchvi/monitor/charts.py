@@ -75,7 +75,8 @@ def overview(tags: Collection[str]) -> dict[str, Any]:
 
 def add_described_scalar(writer: Any, tag: str, value: float, step: int) -> None:
     """``writer.add_scalar``, with the chart's description if the writer is torch's own and can take one."""
-    if (text := description(tag)) and getattr(writer.add_scalar, "__module__", "") == "torch.utils.tensorboard.writer":
+    text = description(tag)
+    if text and getattr(writer.add_scalar, "__module__", "") == "torch.utils.tensorboard.writer":
         from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR
         from torch.utils.tensorboard.summary import scalar
 
@@ -83,7 +84,8 @@ def add_described_scalar(writer: Any, tag: str, value: float, step: int) -> None
         metadata = summary.value[0].metadata
         metadata.summary_description = text
         # TensorBoard's default loader throws away metadata that does not say what kind of data it describes.
-        metadata.data_class, metadata.plugin_data.plugin_name = DATA_CLASS_SCALAR, "scalars"
+        metadata.data_class = DATA_CLASS_SCALAR
+        metadata.plugin_data.plugin_name = "scalars"
         writer._get_file_writer().add_summary(summary, step)
     else:
         writer.add_scalar(tag, value, step)

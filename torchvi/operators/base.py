@@ -68,7 +68,8 @@ class Operator(nn.Module):
         parts = micro_batches(batch, count("chunks", chunks))
 
         def closure() -> Tensor | None:
-            call, slots = current_call(), self._slots()
+            call = current_call()
+            slots = self._slots()
             variables = variables_of(slots)
             scaler = call.scaler if call.stepping else training_scaler(variables, self._networks())
             with nullcontext() if scaler is call.scaler else Call(scaler=scaler):
@@ -84,7 +85,8 @@ class Operator(nn.Module):
                     else:
                         g = scaler.scale(g)
                     variable.grad = g
-            call.operator, call.losses = self, self._losses
+            call.operator = self
+            call.losses = self._losses
             losses = list(self._losses.values())
             if len(losses) > 1:
                 return torch.stack([loss.to(losses[0].device) for loss in losses])
@@ -163,7 +165,9 @@ class Operator(nn.Module):
 
         if len(parts) == 1:
             return evaluate(parts[0][1])
-        total, value, losses = list[Tensor](), 0.0, dict[str, Tensor]()
+        total = list[Tensor]()
+        value = 0.0
+        losses = dict[str, Tensor]()
         with unsynchronised(self._networks()):
             for share, batch in parts:
                 with current_call().covering(share):

@@ -42,7 +42,8 @@ class Constrained(Wrapper):
             listed = _listed(given)
             if isinstance(given, Mapping):
                 pairs = [(self._player_index(kind, key), fn) for key, own in given.items() for fn in _listed(own)]
-                owners[kind], listed = [player for player, _ in pairs], [fn for _, fn in pairs]
+                owners[kind] = [player for player, _ in pairs]
+                listed = [fn for _, fn in pairs]
             self._functions[kind] = [function(f"{kind}[{i}]", fn) for i, fn in enumerate(listed)]
         if not any(self._functions.values()):
             raise ValueError("inequalities and equalities are both empty. Pass a constraint, or use op as it is.")
@@ -59,7 +60,8 @@ class Constrained(Wrapper):
 
     def _constraints(self, *batch: Any) -> dict[str, list[Tensor]]:
         """For each kind, each function's values as a vector. Gradients must be enabled."""
-        players, found = [slot.value for slot in self.op._slots()], dict[str, list[Tensor]]()
+        players = [slot.value for slot in self.op._slots()]
+        found = dict[str, list[Tensor]]()
         listed = [fn for functions in self._functions.values() for fn in functions]
         with buffers_kept([*self._networks(), *(fn for fn in listed if isinstance(fn, nn.Module))]):
             for kind, functions in self._functions.items():
@@ -83,7 +85,8 @@ class Constrained(Wrapper):
 
     def _plus_gradient(self, field: Sequence[Tensor], terms: dict[str, list[Tensor]]) -> tuple[Tensor, ...]:
         """Add the gradient of one scalar for each function: to its own player's field, or to all if it is shared."""
-        slots, by_owner = self.op._slots(), dict[int | None, Tensor]()
+        slots = self.op._slots()
+        by_owner = dict[int | None, Tensor]()
         for kind, scalars in terms.items():
             for owner, scalar in zip(self._owners.get(kind, [None] * len(scalars)), scalars):
                 by_owner[owner] = by_owner[owner] + scalar if owner in by_owner else scalar
@@ -207,7 +210,8 @@ class Lagrangian(Constrained):
 
     def __init__(self, op: Operator, inequalities: Constraints = None, equalities: Constraints = None) -> None:
         super().__init__(op, inequalities, equalities)
-        self._linear, like = True, op._variables()[0]
+        self._linear = True
+        like = op._variables()[0]
         self._sized = not any(map(any, self._batched.values()))
         with torch.inference_mode(False), torch.enable_grad():
             try:
@@ -253,7 +257,8 @@ class Lagrangian(Constrained):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for i, slot in enumerate(self._player_slots()) if not self._sized else ():
-            if (saved := state.get(f"{prefix}players.{i}.value")) is not None and saved.shape != slot.value.shape:
+            saved = state.get(f"{prefix}players.{i}.value")
+            if saved is not None and saved.shape != slot.value.shape:
                 slot.value.data = slot.value.new_zeros(saved.shape)
         super()._load_from_state_dict(state, prefix, *args)
 

@@ -49,7 +49,8 @@ class Field(Operator):
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
         (slot,) = self._slots()
         with torch.enable_grad():
-            if not isinstance(x := slot.value, Tensor):
+            x = slot.value
+            if not isinstance(x, Tensor):
                 return as_field("fn", self.fn(x, *batch), slot.variables)
             kept = x.detach().clone()  # fn can change x behind autograd's back, through .data or NumPy
             try:

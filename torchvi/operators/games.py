@@ -36,7 +36,8 @@ class Saddle(Operator):
         x, y = slots = self._slots()
 
         def loss() -> list[Loss]:
-            variables, value = x.variables + y.variables, self.fn(x.value, y.value, *batch)
+            variables = x.variables + y.variables
+            value = self.fn(x.value, y.value, *batch)
             return [Loss("fn's loss", check_loss("fn's loss", value, variables), variables)]
 
         (value,), field = gradients(loss, slots)

@@ -55,7 +55,8 @@ class Noise(nn.Module):
             self._start(seed)
 
         def noisy_closure() -> Any:
-            result, scaler = closure(), current_call().scaler
+            result = closure()
+            scaler = current_call().scaler
             used = [variable for variable in variables if variable.grad is not None]
             if used:
                 scale = 1.0 if scaler is None else scale_of(scaler, used[0])
@@ -71,11 +72,13 @@ class Noise(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._generator.set_state(state["generator"].cpu())
-        self._seed, self._calls = state["seed"], state["calls"]
+        self._seed = state["seed"]
+        self._calls = state["calls"]
 
     def _start(self, seed: int | None) -> None:
         self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else count("seed", seed, 0)
-        self._calls, self._generator = 0, torch.Generator().manual_seed(self._seed)
+        self._calls = 0
+        self._generator = torch.Generator().manual_seed(self._seed)
 
     def _fork(self, seed: int | None) -> Noise:
         """The same model with a stream of its own."""

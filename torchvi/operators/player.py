@@ -43,7 +43,8 @@ class Player(nn.Module):
                 self.value = tensor_or_module
             else:
                 self.value = nn.Parameter(as_tensor("The starting point", tensor_or_module))
-            self.domain, self.regularizer = domain, regularizer
+            self.domain = domain
+            self.regularizer = regularizer
             variables = self._variables()
             if not variables:
                 raise ValueError("A player's module has no trainable parameter. Set requires_grad on at least one.")
@@ -53,11 +54,13 @@ class Player(nn.Module):
                 self._block.check(variable)
             for variable in variables if domain is not None else ():
                 # A point that is off by rounding alone keeps its bits, so that resuming is exact.
-                if not self._block.contains(x := whole(variable.detach())):
+                x = whole(variable.detach())
+                if not self._block.contains(x):
                     assign(variable, self._block.project(x.clone()))
 
     def _variables(self) -> tuple[Tensor, ...]:
-        if isinstance(value := self.value, Tensor):
+        value = self.value
+        if isinstance(value, Tensor):
             return (value,)
         return tuple(parameter for parameter in self._parameters_in_training() if parameter.requires_grad)
 
@@ -67,7 +70,8 @@ class Player(nn.Module):
             return [self.value]
         if not is_distributed():
             return list(self.value.parameters())
-        named, shards = dict(self.value.named_parameters()), _shards.setdefault(self, {})
+        named = dict(self.value.named_parameters())
+        shards = _shards.setdefault(self, {})
         shards.update({name: parameter for name, parameter in named.items() if is_sharded(parameter)})
         return [shards.get(name, parameter) for name, parameter in named.items()]
 
@@ -92,6 +96,8 @@ def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: 
             regularizer is not None and given.regularizer is not None
         ):
             raise ValueError(f"{name} is a Player with its own domain or regularizer. Give each in one place only.")
-        given, domain, regularizer = given.value, domain or given.domain, regularizer or given.regularizer
+        domain = domain or given.domain
+        regularizer = regularizer or given.regularizer
+        given = given.value
     given = grouped(given)
     return Player(given if isinstance(given, nn.Module) else as_tensor(name, given), domain, regularizer)

@@ -147,7 +147,9 @@ def _checked(schedule: dict[str, float], penalized: bool) -> dict[str, float]:
                 f"{name} is {value:g}, which gives the schedule the wrong sign: the stabilizer must be positive and "
                 "shrink, the step must not grow, and the penalty must not shrink. Pass a positive number."
             )
-    a, b, growth = schedule["alpha_decay"], schedule["lr_decay"], schedule["penalty_growth"]
+    a = schedule["alpha_decay"]
+    b = schedule["lr_decay"]
+    growth = schedule["penalty_growth"]
     if growth and not penalized:
         raise ValueError("penalty_growth is given, but there is no penalty. Pass a Penalized operator as params.")
     conditions = {"alpha_decay + lr_decay < 1": a + b < 1}

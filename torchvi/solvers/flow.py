@@ -40,11 +40,13 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
         >>> torch.hypot(u, v)  # the radius falls like exp(-0.1 t)
         tensor([1.0000, 0.3679], dtype=torch.float64)
     """
-    instants, lookahead = as_tensor("times", times).cpu().double().numpy(), number("lookahead", lookahead, at_least=0)
+    instants = as_tensor("times", times).cpu().double().numpy()
+    lookahead = number("lookahead", lookahead, at_least=0)
     if instants.ndim != 1 or instants.min() < 0:
         raise ValueError("times is not a list of times from 0 on. Pass one such as torch.linspace(0, 10, 100).")
     problem = Problem(op, "residual")
-    space, free = problem.space, all(block.free for block in problem.space.blocks)
+    space = problem.space
+    free = all(block.free for block in problem.space.blocks)
 
     def velocity(_: float, point: np.ndarray) -> np.ndarray:
         x = torch.tensor(point, dtype=start.dtype, device=start.device)
@@ -56,7 +58,8 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(), problem.view.left_as_it_is():
         start = problem.start()
-        first, (distinct, places) = start.cpu().double().numpy(), np.unique(instants, return_inverse=True)
+        first = start.cpu().double().numpy()
+        (distinct, places) = np.unique(instants, return_inverse=True)
         if is_random(problem, start):
             raise ValueError("op's field is random, so it has no path. Call .eval(), and draw samples beforehand.")
         if not np.isfinite(velocity(0, first)).all():

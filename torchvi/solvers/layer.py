@@ -77,7 +77,9 @@ class EquilibriumLayer(nn.Module):
     ) -> None:
         super().__init__()
         Block(domain, regularizer)
-        self.fn, self.domain, self.regularizer = function("fn", fn), domain, regularizer
+        self.fn = function("fn", fn)
+        self.domain = domain
+        self.regularizer = regularizer
         self.inequalities = None if inequalities is None else function("inequalities", inequalities)
         self.equalities = None if equalities is None else function("equalities", equalities)
         self.tol = None if tol is None else number("tol", tol, at_least=0)
@@ -107,7 +109,8 @@ class EquilibriumLayer(nn.Module):
 
     def _transformed(self, run: Callable[..., Any], x0: Any, theta: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
         x0 = x0.detach() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0, order="C"))
-        x0, places = x0 if x0.is_floating_point() else x0.double(), [isinstance(t, Tensor) for t in theta]
+        x0 = x0 if x0.is_floating_point() else x0.double()
+        places = [isinstance(t, Tensor) for t in theta]
         terms = [x for term in (self.domain, self.regularizer) if term is not None for x in term.buffers()]
 
         def evaluate(x: Tensor, *theta: Any) -> Any:
@@ -129,10 +132,12 @@ class EquilibriumLayer(nn.Module):
 
     def _empty(self, x0: Tensor, *theta: Any) -> tuple[Tensor, Tensor]:
         """No rows, joined to the graph, so that a backward pass gives zeros."""
-        sources, widths = [t for t in (*theta, *self.parameters()) if isinstance(t, Tensor) and t.requires_grad], []
+        sources = [t for t in (*theta, *self.parameters()) if isinstance(t, Tensor) and t.requires_grad]
+        widths = []
         for fn in self._functions():
             with suppress(RuntimeError):  # such as view(0, -1)
-                sources.append(values := fn(x0.detach().requires_grad_(), *theta))
+                values = fn(x0.detach().requires_grad_(), *theta)
+                sources.append(values)
                 widths += [] if fn is self.fn else [values.shape[1:].numel()]
         zero = sum((t.flatten()[:0].sum().to(x0.dtype) for t in sources), x0.new_zeros(()))
         return x0.detach() + zero, x0.new_zeros((0, sum(widths))) + zero
@@ -141,7 +146,8 @@ class EquilibriumLayer(nn.Module):
         tracked = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.no_grad():
             theta = tuple(t.clone() if isinstance(t, Tensor) and t.is_inference() else t for t in theta)
-            x0, constraints = as_tensor("x0", x0), RowConstraints(self.inequalities, self.equalities, theta)
+            x0 = as_tensor("x0", x0)
+            constraints = RowConstraints(self.inequalities, self.equalities, theta)
             field = FixedDraws(lambda x: self.fn(x, *theta), x0.device)
             for joint in (False, True):
                 rows = Batch(field, Block(self.domain, self.regularizer), x0, constraints, joint)
@@ -166,7 +172,8 @@ class EquilibriumLayer(nn.Module):
         self, rows: Batch, rare: RareEntries, leaf: Tensor, pullback: Pullback, given: bool, messages: list[str]
     ) -> Tensor:
         """The solution with its gradient, if anything that it depends on wants one."""
-        z, g = leaf.detach(), pullback.output
+        z = leaf.detach()
+        g = pullback.output
         with torch.no_grad():
             scales = rows.scales or rows.local_scales(z, g.detach(), pullback)
         image = rare.image(leaf, g, scales.steps)

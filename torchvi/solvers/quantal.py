@@ -54,7 +54,8 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         raise ValueError(
             f"temperature is {float(heat.detach().min()):g}. Pass a positive one; for 0, solve a NormalFormGame."
         )
-    players, dtype = len(tables), tables.dtype
+    players = len(tables)
+    dtype = tables.dtype
     counts = list(tables.shape[-players:])
     try:
         batch = np.broadcast_shapes(tables.shape[1:-players], heat.shape)
@@ -141,13 +142,16 @@ def _misses(tables: Tensor, logits: Tensor) -> Tensor:
 
 def _follow(games: Games, target: Tensor, logits: Tensor, chosen: Tensor, path: LogitPath) -> None:
     """Follow the ``chosen`` games' path, and write the ``logits`` of those that arrive."""
-    reached, points = chosen[:0], path.point[:0]
+    reached = chosen[:0]
+    points = path.point[:0]
     for _ in range(_MAX_STEPS):
         if not len(chosen):
             break
         path.step()
-        if (ended := path.arrived | path.is_lost()).any():
-            reached, points = torch.cat([reached, chosen[path.arrived]]), torch.cat([points, path.point[path.arrived]])
+        ended = path.arrived | path.is_lost()
+        if ended.any():
+            reached = torch.cat([reached, chosen[path.arrived]])
+            points = torch.cat([points, path.point[path.arrived]])
             path.keep(~ended)
             chosen = chosen[~ended]
     if len(reached):
@@ -156,12 +160,14 @@ def _follow(games: Games, target: Tensor, logits: Tensor, chosen: Tensor, path: 
 
 def _trace_and_invert(tables: Tensor) -> tuple[Tensor, Tensor]:
     """The logits, and the inverse of their equation's derivative."""
-    logits, games = _trace(tables), Games(tables)
+    logits = _trace(tables)
+    games = Games(tables)
     x = games.softmax(logits)
     slope = games.rewards(x)[1] * x[:, None]
     matrix = torch.eye(games.size, dtype=x.dtype, device=x.device) - slope + games.totals(slope) * x[:, None]
     inverse, failed = torch.linalg.inv_ex(matrix)
-    if (singular := (failed > 0) | ~inverse.isfinite().flatten(1).all(1)).any():
+    singular = (failed > 0) | ~inverse.isfinite().flatten(1).all(1)
+    if singular.any():
         warnings.warn(
             f"quantal_response has no derivative in {name_rows(singular)} of the batch, where branches meet. Change "
             "the temperature a little.",

@@ -80,7 +80,8 @@ def solve(
             if select is None:
                 outcome = _conclude(run, optimizer, warm=False)
             else:
-                shortfall = run.drive(selection := Selection(problem, select))
+                selection = Selection(problem, select)
+                shortfall = run.drive(selection)
                 outcome = _conclude(run, optimizer, warm=True)
                 if outcome.status == "converged" and not selection.vouches_for(problem.space.read()):
                     outcome = outcome._replace(status=shortfall)
@@ -100,7 +101,8 @@ def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> 
         if outcome.status != "random":
             return outcome
     problem.space.write(start)
-    run.drive(method := Sampling(problem, run.tol))
+    method = Sampling(problem, run.tol)
+    run.drive(method)
     return Outcome("random", method.best_error, method)
 
 

@@ -13,7 +13,10 @@ from torch.nn.utils.parametrizations import spectral_norm
 
 from .recipe import Recipe, descend
 
-LATENT, WIDTH, BATCH, CLASSES = 32, 16, 32, 10
+LATENT = 32
+WIDTH = 16
+BATCH = 32
+CLASSES = 10
 
 
 class ConditionalNorm(nn.Module):

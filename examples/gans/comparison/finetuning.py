@@ -56,7 +56,8 @@ def definitions() -> tuple[Tensor, Tensor, Tensor]:
 
     if not NOUNS.exists():
         raise SystemExit(f"{NOUNS} is missing.\n{__doc__}")
-    lines, generator = [line for line in NOUNS.read_text().splitlines() if line[0] != " "], torch.Generator()
+    lines = [line for line in NOUNS.read_text().splitlines() if line[0] != " "]
+    generator = torch.Generator()
     texts = []
     for topic in TOPICS:
         own = [line.split("| ")[1].split(";")[0] for line in lines if line.split()[1] == topic]
@@ -91,8 +92,10 @@ class Block(nn.Module):
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()
         stride = width // inputs
-        self.conv1, self.bn1 = nn.Conv2d(inputs, width, 3, stride, 1, bias=False), nn.BatchNorm2d(width)
-        self.conv2, self.bn2 = nn.Conv2d(width, width, 3, 1, 1, bias=False), nn.BatchNorm2d(width)
+        self.conv1 = nn.Conv2d(inputs, width, 3, stride, 1, bias=False)
+        self.bn1 = nn.BatchNorm2d(width)
+        self.conv2 = nn.Conv2d(width, width, 3, 1, 1, bias=False)
+        self.bn2 = nn.BatchNorm2d(width)
         shortcut = [nn.Conv2d(inputs, width, 1, stride, bias=False), nn.BatchNorm2d(width)] if stride > 1 else []
         self.downsample: Callable[[Tensor], Tensor] = nn.Sequential(*shortcut)
 

@@ -10,7 +10,9 @@ from task import Task, image_task, mlp
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, normalize
 
-LATENT, PIXELS, BATCH = 32, 256, 64
+LATENT = 32
+PIXELS = 256
+BATCH = 64
 RADIUS = 0.2  # how far an attack may move a pixel, whose range is [-1, 1]
 TRAINING = 4000  # the classifier is scored on the other images
 
@@ -32,7 +34,8 @@ def judged() -> Images:
 
 
 def wide_mlp() -> Task:
-    generator, critic = nn.Sequential(mlp(LATENT, 512, 512, PIXELS), nn.Tanh()), mlp(PIXELS, 512, 512, 1)
+    generator = nn.Sequential(mlp(LATENT, 512, 512, PIXELS), nn.Tanh())
+    critic = mlp(PIXELS, 512, 512, 1)
     return image_task(generator, critic, judged(), LATENT, batch=BATCH, evaluations=800)
 
 
@@ -75,7 +78,8 @@ def adversarial_training() -> Task:
         return value, -value
 
     def score(classifier: nn.Module) -> dict[str, float]:
-        x, y = images[TRAINING:], labels[TRAINING:]
+        x = images[TRAINING:]
+        y = labels[TRAINING:]
         change = torch.zeros_like(x, requires_grad=True)
         for _ in range(10):  # projected sign ascent
             with torch.enable_grad():

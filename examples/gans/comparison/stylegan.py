@@ -15,8 +15,11 @@ from torch.nn.functional import avg_pool2d, conv2d, interpolate, leaky_relu, lin
 
 from .recipe import Recipe, descend
 
-STYLE, WIDTH, BATCH = 32, 16, 16
-R1_EVERY, PATH_EVERY = 16, 8
+STYLE = 32
+WIDTH = 16
+BATCH = 16
+R1_EVERY = 16
+PATH_EVERY = 8
 
 
 def activate(x: Tensor) -> Tensor:

@@ -16,9 +16,14 @@ from torch.nn.functional import gumbel_softmax, one_hot
 
 from .recipe import Recipe, descend
 
-NUMBERS, CATEGORIES, LEVELS = 20, 10, 4
+NUMBERS = 20
+CATEGORIES = 10
+LEVELS = 4
 COLUMNS = NUMBERS + CATEGORIES * LEVELS
-LATENT, WIDTH, BATCH, PACK = 32, 64, 128, 4
+LATENT = 32
+WIDTH = 64
+BATCH = 128
+PACK = 4
 
 
 def table() -> Tensor:

@@ -16,7 +16,10 @@ from torch.nn.utils.parametrizations import weight_norm
 
 from .recipe import Recipe, descend
 
-SAMPLES, HOP, WINDOW, BATCH = 256, 16, 64, 8
+SAMPLES = 256
+HOP = 16
+WINDOW = 64
+BATCH = 8
 
 
 def vowels(count: int) -> Tensor:

@@ -15,7 +15,10 @@ from torch.nn.functional import l1_loss, mse_loss, relu
 
 from .recipe import Recipe, descend
 
-CODES, DEPTH, WIDTH, BATCH = 512, 8, 16, 16
+CODES = 512
+DEPTH = 8
+WIDTH = 16
+BATCH = 16
 CRITIC_STARTS = 200
 
 

@@ -21,12 +21,14 @@ def micro_batches(batch: tuple[Any, ...], chunks: int) -> MicroBatches:
         return [(1.0, batch)]
     arrays: list[Any] = []
     _mapped(arrays.append, batch)
-    if len(lengths := {len(array) for array in arrays}) != 1 or 0 in lengths:
+    lengths = {len(array) for array in arrays}
+    if len(lengths) != 1 or 0 in lengths:
         raise ValueError(
             f"chunks={chunks} splits the batch's tensors along their first axis, but their lengths are "
             f"{sorted(lengths)}. Pass tensors with one row for each sample, and let the function hold any others."
         )
-    rows, chunks = lengths.pop(), min(chunks, len(arrays[0]))
+    rows = lengths.pop()
+    chunks = min(chunks, len(arrays[0]))
     parts = [slice(rows * i // chunks, rows * (i + 1) // chunks) for i in range(chunks)]
     return [((part.stop - part.start) / rows, _mapped(itemgetter(part), batch)) for part in parts]
 

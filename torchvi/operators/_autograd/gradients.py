@@ -40,11 +40,15 @@ class Graph(NamedTuple):
 
 def walk(outputs: Sequence[Tensor]) -> Graph:
     waiting: list[Any] = [output.grad_fn for output in outputs if output.grad_fn is not None]
-    seen, leaves, foreign, hidden = set(waiting), [], False, False
+    seen = set(waiting)
+    leaves = []
+    foreign = False
+    hidden = False
     while waiting:
         node = waiting.pop()
         if isinstance(node, BackwardCFunction):
-            foreign, hidden = True, hidden or "Checkpoint" in type(node).__name__
+            foreign = True
+            hidden = hidden or "Checkpoint" in type(node).__name__
         elif hasattr(node, "variable"):
             leaves.append(node.variable)
         for parent, _ in node.next_functions:
@@ -91,7 +95,8 @@ def gradients(
             return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
         variables = variables_of(slots)
         before = None if networks is None or call.plain else Moment(networks, {v.device for v in variables})
-        losses, field = forward(), []
+        losses = forward()
+        field = []
         graph = Graph([], False, False) if call.plain else walk([loss.value for loss in losses])
         call.foreign |= graph.foreign
         # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
@@ -128,7 +133,8 @@ def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> lis
 
     With ``reached``, the leaves that it may write to, the pass is a whole one, and not for the loss's variables alone.
     """
-    own, scaler = [variable for variable in loss.variables if variable.requires_grad], current_call().scaler
+    own = [variable for variable in loss.variables if variable.requires_grad]
+    scaler = current_call().scaler
     if not own:
         return _completed(loss, own, ())
     saved = [(leaf, leaf.grad) for leaf in reached or own]

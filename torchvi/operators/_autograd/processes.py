@@ -40,7 +40,8 @@ def finish_averaging(op: nn.Module, field: Sequence[Tensor], slots: Sequence[Slo
     """
     if not stacks.is_distributed():
         return
-    variables, networks = variables_of(slots), networks_of(slots)
+    variables = variables_of(slots)
+    networks = networks_of(slots)
     own = stacks.players_groups(variables, networks)[0]
     groups = [] if group is False else [group] if group is not None else stacks.enclosing_groups(variables, networks)
     if group is None and not (groups or own):

@@ -25,7 +25,8 @@ class Bifunction:
 
     def regularized_gap(self, u: Tensor, g: Tensor, eps: float, power: float) -> tuple[float, Tensor]:
         """mu(u) and the v(u) that attains it, where the field at ``u`` is ``g``. It may move the variables."""
-        space, evaluate = self.space, self.evaluate
+        space = self.space
+        evaluate = self.evaluate
         if evaluate is None:
             v = minimize_power(space, g, eps, power)
             shrinkage = eps * (float(u.norm()) ** power - float(v.norm()) ** power)

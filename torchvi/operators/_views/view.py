@@ -32,9 +32,11 @@ class View:
         self.op = require_operator(op)
         if not op._variables():
             raise ValueError("op has no trainable variables. Give it players, or set requires_grad on them.")
-        self.space, self.noisy = op._space(), is_noisy(op)
+        self.space = op._space()
+        self.noisy = is_noisy(op)
         self.core: Any = without_noise(op)
-        self._plain, self._direct = False, op._flat_field(self.space) if isinstance(op, Field) else None
+        self._plain = False
+        self._direct = op._flat_field(self.space) if isinstance(op, Field) else None
         self._slots: dict[int, Any] = {}
         self.game = GameView(self.core) if isinstance(self.core, FiniteGame) else None
 
@@ -101,7 +103,8 @@ class GameView:
     """The exact measures of a finite game, or of a batch of them, at the operator's point."""
 
     def __init__(self, game: FiniteGame) -> None:
-        self._game, self.zero_sum = game, game._zero_sum
+        self._game = game
+        self.zero_sum = game._zero_sum
 
     def gaps(self) -> Tensor:
         return self._game._gaps()
@@ -128,7 +131,8 @@ class Violation:
     """The squared violation of a ``Lagrangian``'s constraints, as a function on the domain of its players."""
 
     def __init__(self, op: Lagrangian) -> None:
-        self._op, slots = op, op.op._slots()
+        self._op = op
+        slots = op.op._slots()
         self.space = Product(op.op._variables(), [Block(slot.block.domain) for slot in slots for _ in slot.variables])
 
     def __call__(self, x: Tensor) -> tuple[float, Tensor]:

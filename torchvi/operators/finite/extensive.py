@@ -40,7 +40,8 @@ class ExtensiveGame(FiniteGame):
     ) -> None:
         choice("geometry", geometry, ("euclidean", "entropy"))
         decisions, leaves, total = sequence_form(game, count("max_histories", max_histories), progress)
-        players, shape = [], [len(own.renumbered) for own in decisions]
+        players = []
+        shape = [len(own.renumbered) for own in decisions]
         for own, size in zip(decisions, shape):
             sizes = torch.tensor([len(actions) for actions in own.actions], dtype=torch.long, device="cpu")
             treeplex = Treeplex(own.parent, sizes, own.depths, geometry)
@@ -48,7 +49,8 @@ class ExtensiveGame(FiniteGame):
             players.append(Player(treeplex.plan(uniform), treeplex))
         super().__init__(players)
         self._decisions = [(own.names, own.actions) for own in decisions]
-        self._total, self._zero_sum = total, total is not None
+        self._total = total
+        self._zero_sum = total is not None
         if self._zero_sum:
             with torch.sparse.check_sparse_tensor_invariants():
                 matrix = torch.sparse_coo_tensor(leaves.sequences, leaves.payoffs[0].clone(), shape, device="cpu")
@@ -85,7 +87,8 @@ class ExtensiveGame(FiniteGame):
 
         At a state that the player's own moves never reach, it is uniform.
         """
-        players, behaviours = range(len(self._decisions)), self._behaviours()
+        players = range(len(self._decisions))
+        behaviours = self._behaviours()
         if player is not None and player not in players:
             raise ValueError(f"player is {player!r}. Pass a number from 0 to {players[-1]}, or nothing for all.")
         policy: dict[Any, dict[Any, float]] = {}
@@ -100,7 +103,8 @@ class ExtensiveGame(FiniteGame):
     def _leaves(self, like: Tensor) -> Leaves:
         """With a constant sum, they count it as 0, and have no chances."""
         if self._zero_sum:
-            values = (matrix := self.payoff.coalesce()).values().to(like.dtype)
+            matrix = self.payoff.coalesce()
+            values = matrix.values().to(like.dtype)
             return Leaves(matrix.indices(), torch.stack([values, -values]), values[:0])
         sequences, payoffs, chances = (self.get_buffer(f"leaf_{name}") for name in Leaves._fields)
         return Leaves(sequences, payoffs.to(like.dtype), chances.to(like.dtype))

@@ -71,7 +71,8 @@ def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor
     """What each pure row earns against ``column``, and what each pure column pays against ``row``."""
     if matrix.is_sparse:
         matrix = matrix.coalesce()
-        (i, j), values = matrix.indices(), matrix.values()
+        (i, j) = matrix.indices()
+        values = matrix.values()
         return (
             torch.zeros_like(row).index_add(0, i, values * column[j]),
             torch.zeros_like(column).index_add(0, j, values * row[i]),
@@ -101,13 +102,12 @@ def _as_payoff(payoff: Any) -> Tensor:
         raise ValueError(f"payoff is a sparse batch of shape {shape}. Pass one sparse matrix, or a dense batch.")
     if isinstance(payoff, Tensor):
         payoff = payoff.detach().to_sparse_coo().coalesce()
-        indices, values = payoff.indices().clone(), payoff.values()
+        indices = payoff.indices().clone()
+        values = payoff.values()
     else:
         payoff = payoff.tocoo()
-        indices, values = (
-            torch.from_numpy(np.stack([payoff.row, payoff.col])).long(),
-            torch.tensor(payoff.data, device="cpu"),
-        )
+        indices = torch.from_numpy(np.stack([payoff.row, payoff.col])).long()
+        values = torch.tensor(payoff.data, device="cpu")
     if values.numel():
         values = as_tensor("payoff", values)
     elif not values.is_floating_point():

@@ -35,8 +35,10 @@ class NormalFormGame(FiniteGame):
     payoffs: Tensor
 
     def __init__(self, payoffs: Any, geometry: str = "euclidean") -> None:
-        tables, simplex = as_tables(payoffs), Simplex(geometry=geometry)
-        batch, counts = tables.shape[1 : -len(tables)], tables.shape[-len(tables) :]
+        tables = as_tables(payoffs)
+        simplex = Simplex(geometry=geometry)
+        batch = tables.shape[1 : -len(tables)]
+        counts = tables.shape[-len(tables) :]
         super().__init__([Player(tables.new_full((*batch, count), 1 / count), simplex) for count in counts])
         self.register_buffer("payoffs", tables)
 
@@ -59,7 +61,8 @@ class NormalFormGame(FiniteGame):
         return [x / x.sum(-1, keepdim=True) for x in (precise(variable.detach()) for variable in self._variables())]
 
     def _gaps(self) -> Tensor:
-        tables, strategies = precise(self.payoffs), self._strategies()
+        tables = precise(self.payoffs)
+        strategies = self._strategies()
         # A constant changes no regret, but would cost digits.
         corner = tables.flatten(-len(tables))[..., 0].view(*tables.shape[: -len(tables)], *[1] * len(tables))
         return regrets(strategies, rewards(tables - corner, strategies))

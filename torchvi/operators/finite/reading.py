@@ -44,7 +44,8 @@ def _is_frame(table: Any) -> bool:
 
 def _reordered(place: int, table: Any, first: Any) -> Any:
     for axis in ("index", "columns"):
-        own, wanted = getattr(table, axis), getattr(first, axis)
+        own = getattr(table, axis)
+        wanted = getattr(first, axis)
         if own.equals(wanted):
             continue
         if own.is_unique and wanted.is_unique and set(own) == set(wanted):

@@ -16,7 +16,8 @@ from ..._common.progress import Bar
 
 _METHODS = ("is_terminal", "is_chance_node", "current_player", "legal_actions", "information_state_string", "returns")
 _SIMULTANEOUS = -2  # OpenSpiel's number for the player at such a state
-_PLAYOUTS, _PLAYOUT_LENGTH = 32, 300
+_PLAYOUTS = 32
+_PLAYOUT_LENGTH = 300
 _SURELY = 8.0  # if half the playouts put the size this far past the limit, the chance of a mistake is under 1e-6
 _ROUNDING = 1e-6  # games may hold their probabilities and payoffs in float32
 _REPORT_EVERY = 4096  # histories
@@ -41,7 +42,8 @@ class _Player:
 
     def meet(self, name: Any, parent: int, actions: tuple[Any, ...]) -> int:
         """The number of the state's first sequence."""
-        if (found := self.known.get(name)) is None:
+        found = self.known.get(name)
+        if found is None:
             if not actions:
                 raise ValueError(f"game has no legal action at {name!r}, which is not terminal. Make it terminal.")
             _check_distinct(actions, repr(name))
@@ -81,12 +83,18 @@ class Leaves(NamedTuple):
 def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple[list[Decisions], Leaves, float | None]:
     """The players' decisions, the leaves, and the sum of the payoffs if there are two players and that is constant."""
     root = _checked_root(game)
-    child, name_of, labelled = _child_function(root), _name_function(root), hasattr(game, "get_type")
+    child = _child_function(root)
+    name_of = _name_function(root)
+    labelled = hasattr(game, "get_type")
     _refuse_if_huge(root, child, max_histories)
     count = game.num_players() if hasattr(game, "num_players") else _count_players(root, child, max_histories)
-    players, sequences, returns, chances = [_Player() for _ in range(count)], array("q"), array("d"), array("d")
+    players = [_Player() for _ in range(count)]
+    sequences = array("q")
+    returns = array("d")
+    chances = array("d")
     waiting: list[Any] = [(None, root, 1.0, (0,) * count)]  # a stack, not recursion; a child is made in its turn
-    histories, bar = 0, Bar(progress, desc="game tree", unit=" histories")
+    histories = 0
+    bar = Bar(progress, desc="game tree", unit=" histories")
     try:
         while waiting:
             before, action, chance, last = waiting.pop()
@@ -97,7 +105,8 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
             if histories % _REPORT_EVERY == 1:
                 bar.update(histories)
             if state.is_terminal():
-                if len(payoffs := state.returns()) != count:
+                payoffs = state.returns()
+                if len(payoffs) != count:
                     raise ValueError(f"game has {count} players, but {len(payoffs)} returns. Return one for each.")
                 sequences.extend(last)
                 returns.extend(payoffs)
@@ -111,11 +120,13 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
                 if not 0 <= (i := _mover(state)) < count:
                     raise ValueError(f"game's current_player() is {i}. Number its {count} players from 0.")
                 first = players[i].meet(name_of(state, i), last[i], actions := tuple(state.legal_actions()))
-                head, tail = last[:i], last[i + 1 :]
+                head = last[:i]
+                tail = last[i + 1 :]
                 waiting += [(state, action, chance, (*head, s, *tail)) for s, action in enumerate(actions, first)]
     finally:
         bar.close()
-    decisions, payoffs = [player.sorted() for player in players], np.asarray(returns).reshape(-1, count).T
+    decisions = [player.sorted() for player in players]
+    payoffs = np.asarray(returns).reshape(-1, count).T
     if not np.isfinite(payoffs).all():
         raise ValueError("game has returns that are NaN or infinite. Return finite numbers.")
     found = np.asarray(sequences).reshape(-1, count).T
@@ -134,7 +145,8 @@ def _constant_sum(payoffs: np.ndarray) -> float | None:
     """The sum of two players' payoffs, if only rounding makes it vary: in float64, or in float32 if that holds them."""
     if len(payoffs) != 2:
         return None
-    totals, sizes = payoffs.sum(0), abs(payoffs).sum(0)
+    totals = payoffs.sum(0)
+    sizes = abs(payoffs).sum(0)
     with np.errstate(over="ignore"):
         single = (payoffs.astype(np.float32) == payoffs).all() and np.ptp(totals) <= _ROUNDING * np.ptp(payoffs[0])
     rounding = (float(np.finfo(np.float32).eps) if single else 1e-12) * sizes
@@ -146,7 +158,8 @@ def _count_players(state: Any, child: Callable[[Any, Any], Any], limit: int) -> 
     for _ in range(limit):
         if state.is_terminal():
             return len(state.returns())
-        if not (actions := _moves(state)):
+        actions = _moves(state)
+        if not actions:
             raise ValueError("game has no legal action at a state that is not terminal. Make it terminal.")
         state = child(state, actions[0])
     raise _too_large(limit)
@@ -214,15 +227,20 @@ def _name_function(root: Any) -> Callable[[Any, int], Any]:
 
 def _refuse_if_huge(root: Any, child: Callable[[Any, Any], Any], limit: int) -> None:
     """Knuth's estimate: along a random playout, the product of the numbers of moves is on average a level's size."""
-    generator, huge = random.Random(0), 0
+    generator = random.Random(0)
+    huge = 0
     for _ in range(_PLAYOUTS):
-        state, width, size = root, 1.0, 1.0
+        state = root
+        width = 1.0
+        size = 1.0
         for _ in range(_PLAYOUT_LENGTH):
             if state.is_terminal() or size > _SURELY * limit:
                 break
-            if not (actions := _moves(state)):
+            actions = _moves(state)
+            if not actions:
                 break
-            state, width = child(state, generator.choice(actions)), width * len(actions)
+            state = child(state, generator.choice(actions))
+            width = width * len(actions)
             size += width
         huge += size > _SURELY * limit
     if 2 * huge >= _PLAYOUTS:

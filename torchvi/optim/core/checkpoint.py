@@ -211,7 +211,8 @@ def _check_parameter(i: int, p: Tensor, block: Block, entry: dict[str, Any]) -> 
             f"state_dict has shape {entry['shape']} for parameter {i}, whose shape is {_shape(p)}. "
             "Build the optimizer on the same model."
         )
-    if term := block.mismatch(entry):
+    term = block.mismatch(entry)
+    if term:
         raise ValueError(
             f"state_dict has the {term} {entry[term]} for parameter {i}, but the optimizer has {getattr(block, term)}. "
             f"Build it with the same {term}; you can change that after loading."

@@ -14,7 +14,8 @@ class Budget:
     def __init__(self, max_steps: int | None = None, max_seconds: float | None = None) -> None:
         self.max_steps = None if max_steps is None else count("max_steps", max_steps, 0)
         self.max_seconds = math.inf if max_seconds is None else number("max_seconds", max_seconds, at_least=0)
-        self.steps, self._started = 0, time.monotonic()
+        self.steps = 0
+        self._started = time.monotonic()
 
     def seconds_used(self) -> float:
         return time.monotonic() - self._started

@@ -26,7 +26,8 @@ class Travel:
     """Follows how far out the iterates are, each time that the step count doubles."""
 
     def __init__(self, start: Tensor) -> None:
-        self.latest, self.ran_away = start, False
+        self.latest = start
+        self.ran_away = False
         self._start = max(float(start.norm()), 1.0)
         self._sizes = deque([self._start], maxlen=2)
 
@@ -36,7 +37,8 @@ class Travel:
 
     def end(self, method: Method) -> None:
         self.latest = method.latest()
-        size, best = float(self.latest.norm()), max(float(method.best().norm()), self._start)
+        size = float(self.latest.norm())
+        best = max(float(method.best().norm()), self._start)
         growing = size > _FAR * best and size > _STILL_GROWING * self._sizes[0]
         self.ran_away = growing or not size < _GONE * self._start
 

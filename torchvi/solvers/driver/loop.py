@@ -8,7 +8,9 @@ from .budget import Budget
 from .method import Method
 from .stall import StallWatch
 
-_EARLY_STEPS, _PERIOD = 50, 10  # where measuring costs an evaluation, it is done at each early step, then periodically
+# where measuring costs an evaluation, it is done at each early step, then periodically
+_EARLY_STEPS = 50
+_PERIOD = 10
 
 
 def drive(method: Method, budget: Budget, report: Callable[[Method], None] = lambda method: None) -> str:
@@ -16,7 +18,8 @@ def drive(method: Method, budget: Budget, report: Callable[[Method], None] = lam
     watch = StallWatch(method, budget.steps)
     report(method)
     while not method.best_error <= method.tol:
-        if status := method.ended or budget.exhausted(method.step_limit):
+        status = method.ended or budget.exhausted(method.step_limit)
+        if status:
             method.measure()
             return "converged" if method.best_error <= method.tol else status
         method.step()

@@ -24,12 +24,16 @@ class Problem:
 
     def __init__(self, op: Operator, criterion: Criterion = "auto") -> None:
         self.view = View(op)
-        self.op, self.space, self.noisy, self.evaluations = op, self.view.space, self.view.noisy, 0
+        self.op = op
+        self.space = self.view.space
+        self.noisy = self.view.noisy
+        self.evaluations = 0
         self.chooses_criterion = isinstance(criterion, str) and criterion == "auto"
         self._custom = criterion if callable(criterion) else None
         self.criterion = getattr(criterion, "__name__", "custom") if callable(criterion) else criterion
         if self._custom is None or getattr(criterion, "__module__", "") == "torchvi.criteria":
-            self._custom, self.criterion = None, self._resolve(self.criterion)
+            self._custom = None
+            self.criterion = self._resolve(self.criterion)
         self.is_custom = self._custom is not None
         self.game = None if self.is_custom or self.criterion == "residual" else self.view.game
 
@@ -56,7 +60,8 @@ class Problem:
         """The operator's point, which is moved into the domain first if it was outside."""
         for variable, block in zip(self.space.variables, self.space.blocks):
             block.check(variable)
-        if not self.space.contains(x := self.space.read()):
+        x = self.space.read()
+        if not self.space.contains(x):
             self.space.write(self.space.project(x))
         return self.space.read()
 

@@ -37,7 +37,8 @@ def has_fresh_noise(problem: Problem, x: Tensor) -> bool:
 
 def mean_field(problem: Problem, x: Tensor, draws: int, *, exact: bool = False) -> tuple[Tensor, float]:
     """The mean of the field over ``draws`` calls, and the norm of its standard error."""
-    mean, squares = torch.zeros_like(x), x.new_zeros(())
+    mean = torch.zeros_like(x)
+    squares = x.new_zeros(())
     for count in range(1, draws + 1):  # Welford's running variance
         deviation = problem.field(x, exact=exact) - mean
         mean += deviation / count

@@ -12,7 +12,9 @@ from ..linalg.probe import probe
 
 _PROBES = 4  # random directions, whose responses estimate each entry's slope to within a small factor
 _NEGLIGIBLE = 1e-6  # a slope that changes the field by less than this share across the point counts as none
-_UNEVEN, _BALANCINGS = 64.0, 2  # slopes this far apart are measured again, each time in the units that the last found
+# slopes this far apart are measured again, each time in the units that the last found
+_UNEVEN = 64.0
+_BALANCINGS = 2
 _LEAST_SHARE = 1e-9  # entries that are on their way to 0 make the typical one no smaller than this share of the largest
 _ROUNDING = 8.0  # times eps: the relative rounding error allowed for in each term of the field
 
@@ -48,7 +50,9 @@ def measure_scales(
     ``respond`` multiplies a direction by the field's Jacobian or its transpose, and ``pool`` gives the entries that a
     set ties together one common value.
     """
-    x, multipliers, of_point = z[:, :n], z[:, n:], torch.arange(z.shape[1], device=z.device) < n
+    x = z[:, :n]
+    multipliers = z[:, n:]
+    of_point = torch.arange(z.shape[1], device=z.device) < n
     signs = [probe(z, seed).sign() for seed in range(_PROBES)]
 
     def slopes(weights: Tensor, probes: int = _PROBES) -> Tensor:
@@ -57,14 +61,17 @@ def measure_scales(
     first = slopes(of_point)
     # Multipliers of redundant constraints can be huge and cancel, so only their joint pull says anything of the scale.
     pull = respond(z * ~of_point)[:, :n].nan_to_num(0, 0, 0).abs() if multipliers.shape[1] else torch.zeros_like(x)
-    slope, size = pool(first[:, :n]), x.abs().amax(1, keepdim=True)
+    slope = pool(first[:, :n])
+    size = x.abs().amax(1, keepdim=True)
     flat = (g[:, :n].abs() + pull).amax(1, keepdim=True) / torch.where(size > 0, size, 1)
     least = torch.where(slope > 0, slope, torch.inf).amin(1, keepdim=True)
     slope = torch.where(slope > 0, slope, least)  # an entry on which the field does not depend
     slope = torch.where((slope.amax(1, keepdim=True) > _NEGLIGIBLE * flat) & (least < torch.inf), slope, flat)
-    steps, units = 1 / torch.where(slope > 0, slope, 1), torch.ones_like(x)
+    steps = 1 / torch.where(slope > 0, slope, 1)
+    units = torch.ones_like(x)
     for _ in range(_BALANCINGS):  # an entry in small units responds mostly to the others, which overstates its slope
-        if not (uneven := steps.amax(1, keepdim=True) > _UNEVEN * steps.amin(1, keepdim=True)).any():
+        uneven = steps.amax(1, keepdim=True) > _UNEVEN * steps.amin(1, keepdim=True)
+        if not uneven.any():
             break
         weights = steps.sqrt() * (first[:, :n] > 0)  # an entry whose slope is only a guess must not set the others'
         slope = pool(slopes(torch.cat([weights, 0 * multipliers], 1))[:, :n] / steps.sqrt())
@@ -75,7 +82,8 @@ def measure_scales(
     share = (typical(sizes) / sizes.amax(1, keepdim=True)).nan_to_num(1).clamp(min=_LEAST_SHARE)
     if multipliers.shape[1]:
         # A unit of multiplier moves the point by steps * grad c, and so the constraint by grad c' (steps * grad c).
-        stiffness, normal = slopes(torch.cat([steps.sqrt(), 0 * multipliers], 1))[:, n:].square(), first[:, n:]
+        stiffness = slopes(torch.cat([steps.sqrt(), 0 * multipliers], 1))[:, n:].square()
+        normal = first[:, n:]
         used = (stiffness > 0) & (normal > 0)
         steps = torch.cat([steps, torch.where(used, 1 / stiffness, 1)], 1)
         units = torch.cat([units, torch.where(used, stiffness / normal, 1)], 1)

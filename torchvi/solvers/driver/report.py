@@ -23,20 +23,24 @@ class Reporter:
     def __init__(self, problem: Problem, budget: Budget, monitor: Monitor | None, progress: bool | None) -> None:
         if not isinstance(monitor, Monitor | None):
             raise TypeError(f"monitor is {monitor!r}. Pass torchvi.Monitor(log_dir).")
-        self._problem, self._budget, self._monitor = problem, budget, monitor
+        self._problem = problem
+        self._budget = budget
+        self._monitor = monitor
         self._history: list[tuple[int, float]] = []
         self._stride = 1
         self._bar = Bar(progress, desc="solve", unit=" steps", total=budget.max_steps)
 
     def __call__(self, method: Method) -> None:
-        steps, history = self._budget.steps, self._history
+        steps = self._budget.steps
+        history = self._history
         due = self._monitor is not None and steps % self._monitor.every == 0
         if due and not method.best_error <= method.tol:  # the last record waits for the verdict
             self.write(method, method.best_error, method.latest())
         if steps % self._stride == 0 and method.best_error < math.inf and not (history and history[-1][0] == steps):
             history.append((steps, method.best_error))
             if len(history) > _HISTORY:
-                self._history, self._stride = history[::2], 2 * self._stride
+                self._history = history[::2]
+                self._stride = 2 * self._stride
         self._bar.update(steps, f"{self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}")
 
     def history(self, error: float) -> list[tuple[int, float]]:
@@ -48,7 +52,8 @@ class Reporter:
         """Record the curves at the point ``x``. The method's last evaluation may have been at one that it rejected."""
         if self._monitor is None:
             return
-        problem, view = self._problem, self._problem.view
+        problem = self._problem
+        view = self._problem.view
         values = {f"error/{problem.criterion}": error} if error < math.inf else {}
         draws = Draws({x.device})
         with view.left_as_it_is():

@@ -65,8 +65,11 @@ class OneRow(Rows):
     """An operator's problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.space, self.eps = problem, problem.space, problem.space.eps
-        self.entropic, self.separable = self.space.entropic, self.space.separable
+        self.problem = problem
+        self.space = problem.space
+        self.eps = problem.space.eps
+        self.entropic = self.space.entropic
+        self.separable = self.space.separable
 
     def field(self, x: Tensor) -> Tensor:
         return self.problem.field(x) if x.ndim == 1 else self.problem.field(x[0])[None]

@@ -18,22 +18,29 @@ class StallWatch:
     """Progress is a new least error, or a current error that falls steadily, as it does after a lucky early point."""
 
     def __init__(self, method: Method, step: int) -> None:
-        self._method, self._first, self._least = method, method.best_error, method.least_errors()
+        self._method = method
+        self._first = method.best_error
+        self._least = method.least_errors()
         self._start = self._marked = step
-        self._sample, self._falling = math.inf, True
+        self._sample = math.inf
+        self._falling = True
 
     def _mark(self, step: int) -> None:
-        self._marked, self._sample, self._falling = step, math.inf, True
+        self._marked = step
+        self._sample = math.inf
+        self._falling = True
 
     def status(self, step: int) -> str | None:
         """``"diverged"`` or ``"stalled"``, or ``None`` to go on."""
-        method, idle = self._method, step - self._marked
+        method = self._method
+        idle = step - self._marked
         if method.self_limiting:
             return None
         if method.error > _EXPLODED * self._first and not method.change_course():
             return "diverged"
         errors = method.least_errors()
-        if (fell := errors < _PROGRESS * self._least) is True or (fell is not False and fell.any()):
+        fell = errors < _PROGRESS * self._least
+        if fell is True or (fell is not False and fell.any()):
             self._least = errors if fell is True else np.where(fell, errors, self._least)
             self._mark(step)
         elif idle > max(_PATIENCE, 2 * (self._marked - self._start)):

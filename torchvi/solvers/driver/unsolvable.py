@@ -29,23 +29,28 @@ def is_unsolvable(problem: Problem, x: Tensor, tol: float, budget: Budget) -> bo
 
     ``x`` is the best point of a run.
     """
-    space, rows = problem.space, OneRow(problem)
+    space = problem.space
+    rows = OneRow(problem)
     if space.bounded() or len(x) > _MOST_UNKNOWNS or (limits := rows.polyhedron()) is None:
         return False
     origin = space.project(x * 0)
-    if (slope := _sparse_jacobian(rows, origin, budget)) is None:
+    slope = _sparse_jacobian(rows, origin, budget)
+    if slope is None:
         return False
     offset = _numbers(problem.field(origin, exact=True)) - slope @ _numbers(origin)
 
     def fits(point: Tensor) -> bool:
-        z, g = _numbers(point), _numbers(problem.field(point, exact=True))
+        z = _numbers(point)
+        g = _numbers(problem.field(point, exact=True))
         return bool((abs(slope @ z + offset - g) <= space.eps**0.5 * (abs(slope) @ abs(z) + abs(offset))).all())
 
     if not (fits(x) and fits(space.project(probe(x) * max(float(x.norm()), 1.0)))):
         return False
-    if (found := _least_push(slope, offset, limits, min(budget.seconds_left(), _LONGEST))) is None:
+    found = _least_push(slope, offset, limits, min(budget.seconds_left(), _LONGEST))
+    if found is None:
         return False
-    push, point = found[0], space.project(torch.from_numpy(found[1]).to(x))
+    push = found[0]
+    point = space.project(torch.from_numpy(found[1]).to(x))
     return fits(point) and push > max(tol, NEAR_FLOOR * rounding_floor(problem, point))
 
 

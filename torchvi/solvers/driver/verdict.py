@@ -31,10 +31,13 @@ def judge(problem: Problem, claimed: float, tol: float, *, thorough: bool = True
 
     A point that is not claimed to be a solution gets no ``thorough`` check, since time may have run out.
     """
-    space, x, error = problem.space, problem.space.read(), claimed
+    space = problem.space
+    x = problem.space.read()
+    error = claimed
     if not space.contains(x):
         x = space.project(x)
-        error, thorough = problem.error(x), True
+        error = problem.error(x)
+        thorough = True
         space.write(x)
     if problem.game is not None:  # a method may have measured a rescaled copy of the game
         error = problem.error(x)
@@ -67,7 +70,8 @@ def neighbours_error(problem: Problem, x: Tensor, error: float, roundings: float
     neighbour = space.project(x * (1 + nudge))
     g = problem.field(neighbour, exact=True)
     if not g.isfinite().all():  # the neighbour has left the region where the field is defined
-        neighbour, g = x, problem.field(x, exact=True)
+        neighbour = x
+        g = problem.field(x, exact=True)
     errors = [problem.measure(neighbour, g * (1 + sign * nudge)) for sign in (1, -1)]
     return error + max(abs(other - error) for other in errors)
 
@@ -97,7 +101,8 @@ def _error_in_float64(problem: Problem) -> float | None:
 
 def rounding_floor(problem: Problem, x: Tensor) -> float:
     """About how far the criterion moves when the point and the field move by their rounding errors."""
-    space, signs = problem.space, probe(x).sign()
+    space = problem.space
+    signs = probe(x).sign()
     nudge = space.eps**0.5  # large enough to show the field's slope, which then says what a nudge of eps does
     with problem.view.left_as_it_is():
         g = problem.field(x, exact=True)

@@ -12,7 +12,10 @@ from torch import Tensor
 from ..linalg.probe import probe
 from .agents import Agents
 
-_FIRST_LENGTH, _LONGEST, _SHORTEST = 0.5, 2.0, 1e-10  # lengths are in relative changes of probabilities and precision
+# lengths are in relative changes of probabilities and precision
+_FIRST_LENGTH = 0.5
+_LONGEST = 2.0
+_SHORTEST = 1e-10
 _CORRECTION = 0.12  # the size that steps aim at for the first correction; three times this is refused
 _CONTRACTION = 0.4  # the second correction has to be this much smaller than the first,
 _SETTLED = 1e-7  # unless it is this small anyway
@@ -32,7 +35,10 @@ class LogitPath:
     """
 
     def __init__(self, games: Agents, target: Tensor, prior: float, seed: int, careful: bool = False) -> None:
-        self.games, self.target, self._crosses, self._careful = games, target, prior == 0, careful
+        self.games = games
+        self.target = target
+        self._crosses = prior == 0
+        self._careful = careful
         self._shares = 1 / games.totals(target.new_ones(games.size))
         self._prior = prior * self._centred(probe(self._shares, seed))
         self.point = torch.cat([self._prior, self._prior.new_zeros(1)]).repeat(len(games), 1)
@@ -40,7 +46,8 @@ class LogitPath:
         onward = torch.zeros_like(self.point)
         onward[:, -1] = 1
         _, tangent, self._orientation, weights = self._newton(self.point, onward)
-        self._tangent, self._weights = tangent / self._size(tangent, weights)[:, None], weights
+        self._tangent = tangent / self._size(tangent, weights)[:, None]
+        self._weights = weights
         self.arrived = target == 0
 
     def _centred(self, values: Tensor) -> Tensor:
@@ -67,19 +74,24 @@ class LogitPath:
 
     def _newton(self, point: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The correction in the plane of ``normal``, the tangent, its orientation, and the metric's weights."""
-        games, size = self.games, self.games.size
-        logits, precision = point[:, :-1], point[:, -1:]
+        games = self.games
+        size = self.games.size
+        logits = point[:, :-1]
+        precision = point[:, -1:]
         x = games.softmax(logits)
         earned, slope = games.rewards(x)
         fading = self._prior / self.target[:, None]
-        drift, slope = self._centred(earned) - fading, self._centred(slope.mT).mT
+        drift = self._centred(earned) - fading
+        slope = self._centred(slope.mT).mT
         slope -= games.totals(slope * x[:, None])  # with the factor x below, this applies the softmax's derivative
         matrix = point.new_empty((len(point), size + 1, size + 1))
         torch.mul(slope, (-precision * x)[:, None], out=matrix[:, :-1, :-1])
         matrix.diagonal(dim1=1, dim2=2).add_(1)
-        matrix[:, :-1, -1], matrix[:, -1] = -drift, normal
+        matrix[:, :-1, -1] = -drift
+        matrix[:, -1] = normal
         sides = point.new_zeros((len(point), size + 1, 2))
-        sides[:, :-1, 0], sides[:, -1, 1] = torch.addcmul(self._prior - logits, precision, drift), 1
+        sides[:, :-1, 0] = torch.addcmul(self._prior - logits, precision, drift)
+        sides[:, -1, 1] = 1
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         correction, tangent = torch.linalg.lu_solve(factors, pivots, sides).unbind(2)
         swaps = pivots != torch.arange(1, size + 2, device=pivots.device)
@@ -88,7 +100,8 @@ class LogitPath:
 
     def _lowered(self, move: Tensor, weights: Tensor) -> Tensor:
         """``move`` times the metric, in which a common shift of an agent's logits has no length."""
-        x, weighted = weights[:, :-1], move * weights
+        x = weights[:, :-1]
+        weighted = move * weights
         weighted[:, :-1] -= x * self.games.totals(weighted[:, :-1])
         return weighted
 
@@ -97,7 +110,8 @@ class LogitPath:
 
     def step(self) -> None:
         """A prediction along the tangent, and two corrections. A game whose step is refused halves its length."""
-        left, pace = self.target - self.point[:, -1], self._tangent[:, -1]
+        left = self.target - self.point[:, -1]
+        pace = self._tangent[:, -1]
         landing = (pace > 0) & (self._length * pace >= left)
         length = torch.where(landing, left / pace, self._length)
         normal = self._lowered(self._tangent, self._weights)
@@ -105,7 +119,8 @@ class LogitPath:
             normal[landing] = torch.nn.functional.pad(normal.new_ones(1), (self.games.size, 0))
         point = torch.addcmul(self.point, length[:, None], self._tangent)
         first, _, _, before = self._newton(point, normal)
-        second, tangent, orientation, weights = self._newton(point := point + first, normal)
+        point = point + first
+        second, tangent, orientation, weights = self._newton(point, normal)
         far, near = (torch.maximum(self._size(move, before), self._size(move, weights)) for move in (first, second))
         tangent = tangent / self._size(tangent, weights)[:, None]
         cosine = (self._lowered(tangent, weights) * self._tangent).sum(1) / self._size(self._tangent, weights)
@@ -119,14 +134,10 @@ class LogitPath:
         accepted &= same_branch | (self._crosses & (length <= _CROSSING))
         accepted &= landing | (point[:, -1] + second[:, -1] < self.target)
         rows = accepted[:, None]
-        self.point, self._tangent = (
-            torch.where(rows, point + second, self.point),
-            torch.where(rows, tangent, self._tangent),
-        )
-        self._weights, self._orientation = (
-            torch.where(rows, weights, self._weights),
-            torch.where(accepted, orientation, self._orientation),
-        )
+        self.point = torch.where(rows, point + second, self.point)
+        self._tangent = torch.where(rows, tangent, self._tangent)
+        self._weights = torch.where(rows, weights, self._weights)
+        self._orientation = torch.where(accepted, orientation, self._orientation)
         growth = (_CORRECTION / far).sqrt().clamp(0.5, 2.0)  # the prediction's error grows as the square of the length
         self._length = (length * torch.where(accepted, growth, 0.5)).clamp(max=_LONGEST)
         self.arrived = accepted & landing

@@ -16,7 +16,9 @@ PRIORS = (0.05, 0.5, 1.0, 1.0, 2.0, 2.0, 3.0, 3.0)  # a game whose path is lost 
 FINISH_STEPS = 6  # Newton steps in a try at a finish
 _FINISH_EVERY = 4  # steps of the path between tries
 _FINISH_SPACING = 8  # a path that has been long gets one more step between tries for each this many so far
-_STEPS_A_STRATEGY, _LEAST_STEPS = 30, 1000  # a path that is longer than both allow has probably been lost
+# a path that is longer than both allow has probably been lost
+_STEPS_A_STRATEGY = 30
+_LEAST_STEPS = 1000
 _LAST_PRECISION = 1e13  # beyond it, rounding in the rewards decides the probabilities
 
 Offer = Callable[[Tensor, Tensor], Tensor]
@@ -26,16 +28,20 @@ Offer = Callable[[Tensor, Tensor], Tensor]
 def trace(games: Agents, chosen: Tensor, like: Tensor, attempt: int, offer: Offer) -> Iterator[float]:
     """Yield the least precision after each step. ``chosen`` numbers the games, and ``like`` gives dtype and device."""
     path = LogitPath(games, like.new_full((len(games),), math.inf), PRIORS[attempt], attempt)
-    due, least = _FINISH_EVERY, 0.0
+    due = _FINISH_EVERY
+    least = 0.0
     for step in range(1, max(_LEAST_STEPS, _STEPS_A_STRATEGY * games.size)):
         path.step()
         if step == due:
             due += _FINISH_EVERY + step // _FINISH_SPACING
-            x, precision = path.strategies(), path.point[:, -1]
-            unsolved, least = offer(chosen, finish(path.games, x, FINISH_STEPS)), float(precision.min())
+            x = path.strategies()
+            precision = path.point[:, -1]
+            unsolved = offer(chosen, finish(path.games, x, FINISH_STEPS))
+            least = float(precision.min())
             if step >= 8 * _FINISH_EVERY:  # where ties defeat the finish, the path itself gets close enough
                 unsolved = offer(chosen, x)
-            if not torch.all(going := unsolved & ~path.is_lost() & (precision < _LAST_PRECISION)):
+            going = unsolved & ~path.is_lost() & (precision < _LAST_PRECISION)
+            if not torch.all(going):
                 if not going.any():
                     return
                 path.keep(going)

@@ -28,7 +28,9 @@ class _Averaging(Planned):
     name = "UniversalMirrorProx"
 
     def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol, self._best = problem, tol, problem.space.read()
+        self.problem = problem
+        self.tol = tol
+        self._best = problem.space.read()
         self._optimizer = UniversalMirrorProx(problem.op, resample=True)
 
     def best(self) -> Tensor:
@@ -39,14 +41,18 @@ class _Averaging(Planned):
 
     def _averages(self, x: Tensor) -> Iterator[tuple[int, Tensor | None]]:
         """Step from ``x``, and yield the step count. Whenever a measurement is due, the average comes with it."""
-        problem, steps, due = self.problem, 0, 1
+        problem = self.problem
+        steps = 0
+        due = 1
         while True:
             problem.space.write(x)
             saved = [variable.grad for variable in problem.space.variables]
             self._optimizer.step(problem.counted_closure)
             for variable, grad in zip(problem.space.variables, saved):
                 variable.grad = grad
-            x, steps, average = problem.space.read(), steps + 1, None
+            x = problem.space.read()
+            steps = steps + 1
+            average = None
             if steps == due:
                 due += 1 + steps // _MEASURES
                 with self._optimizer.averaged():
@@ -66,19 +72,26 @@ class Denoising(_Averaging):
         self.plan = self._plan()
 
     def _plan(self) -> Iterator[None]:
-        start, first, mark, method = self._best, self.best_error, math.inf, self._exact_method
+        start = self._best
+        first = self.best_error
+        mark = math.inf
+        method = self._exact_method
         while self.best_error < mark / 2:  # far from the solution the noise may be small beside the field
             mark = self.best_error
             for _ in range(_HALVING_STEPS):
                 method.step()
-                self._best, self.error, self.best_error = method.best(), method.error, method.best_error
+                self._best = method.best()
+                self.error = method.error
+                self.best_error = method.best_error
                 yield
-        check, mark = _FIRST_CHECK, math.inf
+        check = _FIRST_CHECK
+        mark = math.inf
         for steps, average in self._averages(self._best if self.best_error <= _HEAD_START * first else start):
             if average is not None:
                 self.error = self.problem.error(average)
                 if self.error < self.best_error:
-                    self._best, self.best_error = average, self.error
+                    self._best = average
+                    self.best_error = self.error
                 if not self.error < first / self.problem.space.eps:
                     self.shortfall = "diverged"
                     return
@@ -86,7 +99,8 @@ class Denoising(_Averaging):
                 if self.error > _EXPECTED_FALL * mark and is_biased(self.problem, self._best, steps // 4):
                     self.shortfall = "noise"
                     return
-                check, mark = 2 * check, self.error
+                check = 2 * check
+                mark = self.error
             yield
 
 
@@ -111,6 +125,7 @@ class Sampling(_Averaging):
         estimated = 1
         for steps, average in self._averages(self._best):
             if average is not None and steps >= 1.5 * estimated:
-                self._best, estimated = average, steps
+                self._best = average
+                estimated = steps
                 self._estimate(steps)
             yield

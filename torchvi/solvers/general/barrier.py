@@ -11,7 +11,9 @@ from torch import Tensor
 from ...domains.polyhedron import Polyhedron
 from ..linalg.systems import System
 
-_LEAST_KEPT, _MOST_KEPT = 0.2, 5.0  # a multiplier absorbs the field's curvature only within these factors of itself
+# a multiplier absorbs the field's curvature only within these factors of itself
+_LEAST_KEPT = 0.2
+_MOST_KEPT = 5.0
 
 
 class State(NamedTuple):
@@ -37,19 +39,28 @@ class Barrier:
 
     def __init__(self, limits: Polyhedron) -> None:
         low, high, self.group, total, knee, left, right = limits
-        self.low, self.high, kinked = low, high, (left != right) & (low < knee) & (knee < high)
+        self.low = low
+        self.high = high
+        kinked = (left != right) & (low < knee) & (knee < high)
         if kinked.any():
-            zeros, slope = torch.zeros_like(low), torch.where(knee <= low, right, left)
+            zeros = torch.zeros_like(low)
+            slope = torch.where(knee <= low, right, left)
             lows = torch.stack([low, zeros])
             highs = torch.stack([torch.where(kinked, knee, high), torch.where(kinked, high - knee, 0)])
             self._slopes = torch.stack([slope, right])
         else:
-            lows, highs, self._slopes = low[None], high[None], torch.where(knee <= low, right, left)[None]
-        self._bounds, self._movable = torch.stack([lows, highs]), lows < highs
-        self.bounded, self.movable = self._bounds.isfinite() & self._movable, self._movable.any(0)
+            lows = low[None]
+            highs = high[None]
+            self._slopes = torch.where(knee <= low, right, left)[None]
+        self._bounds = torch.stack([lows, highs])
+        self._movable = lows < highs
+        self.bounded = self._bounds.isfinite() & self._movable
+        self.movable = self._movable.any(0)
         self._signs = low.new_tensor([1.0, -1.0]).view(2, 1, 1, 1)
         self._count = self.bounded.sum((0, 1, 3)).clamp(min=1)[:, None]
-        self.groups, self._members = int(self.group.max()) + 1, self.group.long() + 1  # column 0 is for "no group"
+        # column 0 is for "no group"
+        self.groups = int(self.group.max()) + 1
+        self._members = self.group.long() + 1
         self._totals = self._sum(torch.zeros_like(low)).scatter(1, self._members, total)[:, 1:]
 
     def _sum(self, x: Tensor) -> Tensor:
@@ -82,7 +93,8 @@ class Barrier:
         mu = boldness * (self.bounded * gaps * force.abs()).sum((0, 1, 3))[:, None] / self._count
         if self.groups:  # lower bounds can only push up, so each group's least cost has to be positive
             least = self._sum(g).fill_(math.inf).scatter_reduce_(1, self._members, force[0], "amin")[:, 1:]
-            prices, force = prices - least, force - self._spread(least)
+            prices = prices - least
+            force = force - self._spread(least)
         duals = self.bounded * ((self._signs * force).relu() + torch.where(mu > 0, mu, 1) / gaps)
         return State(parts, gaps, duals, prices)
 

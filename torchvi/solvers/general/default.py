@@ -17,9 +17,13 @@ from .balance import Balanced, rebalance
 from .jumps import jumps_near
 from .mirror_prox import RestartedMirrorProx
 
-_FIRST_ROUND, _ROUND_GROWTH = 32, 1.25  # steps between two balancings of the players
+# steps between two balancings of the players
+_FIRST_ROUND = 32
+_ROUND_GROWTH = 1.25
 _FREE_STEPS = 100  # cheap problems finish within these steps, and never meet an aid
-_LEAST_SHARE, _MOST_SHARE = 2.0, 12.0  # aids may cost between these multiples of the work that mirror-prox has done,
+# aids may cost between these multiples of the work that mirror-prox has done,
+_LEAST_SHARE = 2.0
+_MOST_SHARE = 12.0
 _CAUTION = 2.0  # and within that range, the steps that it still needs divided by this many times their cost
 
 
@@ -54,8 +58,11 @@ class General(Planned):
     stops_at_jumps = False
 
     def __init__(self, problem: Problem, tol: float, aids: Sequence[Aid] = ()) -> None:
-        self.problem, self.tol, self._exponents = problem, tol, [0] * len(problem.space.variables)
-        self._best, self.name = problem.space.read(), "mirror-prox"
+        self.problem = problem
+        self.tol = tol
+        self._exponents = [0] * len(problem.space.variables)
+        self._best = problem.space.read()
+        self.name = "mirror-prox"
         self._method = RestartedMirrorProx(OneRow(problem), self._best, tol)
         self._note()
         if self.best_error > tol and (inside := problem.space.inside(self._best)) is not self._best:
@@ -63,12 +70,17 @@ class General(Planned):
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
         self._work = ((aid.name, progress) for aid in aids for progress in aid.run(self.best))
-        self._steps, self._owed, self._asked, self._stats = 0, 0.0, 0.0, dict[str, float]()
-        self._has_aids, self._stuck = bool(aids), False
+        self._steps = 0
+        self._owed = 0.0
+        self._asked = 0.0
+        self._stats = dict[str, float]()
+        self._has_aids = bool(aids)
+        self._stuck = False
         self.plan = self._plan()
 
     def _plan(self) -> Iterator[None]:
-        length, marks = _FIRST_ROUND, [(0, self.best_error)]
+        length = _FIRST_ROUND
+        marks = [(0, self.best_error)]
         origin = self._best
         looked = 0
         while True:
@@ -81,9 +93,11 @@ class General(Planned):
                 self._steps += 1
                 self._note()
                 yield
-            length, split = int(length * _ROUND_GROWTH), self.problem.space.split
+            length = int(length * _ROUND_GROWTH)
+            split = self.problem.space.split
             moves, changes = (split(new - old) for new, old in zip(self._method.point, start))
-            if (exponents := rebalance(self._exponents, moves, changes)) != self._exponents:
+            exponents = rebalance(self._exponents, moves, changes)
+            if exponents != self._exponents:
                 self._exponents = exponents
                 self._start_from(self._method.best.x)
             marks.append((self._steps, self.best_error))
@@ -117,9 +131,12 @@ class General(Planned):
                 self._has_aids = False
                 break
             self._asked = progress.price
-            self._owed, self._stats = self._owed + progress.price, self._stats | (progress.stats or {})
+            self._owed = self._owed + progress.price
+            self._stats = self._stats | (progress.stats or {})
             if progress.x is not None and progress.error < self.best_error:
-                self._best, self.best_error, self.name = progress.x, progress.error, name
+                self._best = progress.x
+                self.best_error = progress.error
+                self.name = name
             self.error = self.best_error
             yield
         if self.best_error < before / 2:
@@ -133,14 +150,17 @@ class General(Planned):
         old = self._method
         rows = Balanced(self.problem, self._exponents) if any(self._exponents) else OneRow(self.problem)
         self._method = RestartedMirrorProx(rows, x, self.tol)
-        self._method.backtracks, self._method.restarts = old.backtracks, old.restarts + 1
+        self._method.backtracks = old.backtracks
+        self._method.restarts = old.restarts + 1
         self._note()
 
     def _note(self) -> None:
         method = self._method
         self.error = float(method.error)
         if method.best_error < self.best_error:
-            self._best, self.best_error, self.name = method.best.x, float(method.best_error), "mirror-prox"
+            self._best = method.best.x
+            self.best_error = float(method.best_error)
+            self.name = "mirror-prox"
 
     def salvage(self) -> None:
         if not (self.problem.is_custom or self.problem.noisy):  # those would call the user's code again

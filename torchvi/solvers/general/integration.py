@@ -18,18 +18,24 @@ _STRETCH = 1500  # evaluations between two looks at the pace
 _WORTH_A_CHANGE = 5  # stretches that have to remain before the other method is tried
 _FASTER = 10.0  # the implicit method is less accurate, so it has to be this much faster
 _MOST_IMPLICIT = 2000  # unknowns: it forms dense Jacobians
-_CRAWL, _HOPELESS = 300.0, 100  # steps that move by fewer tolerances than this, with this many stretches to go, give up
+# steps that move by fewer tolerances than this, with this many stretches to go, give up
+_CRAWL = 300.0
+_HOPELESS = 100
 
 
 def integrate(velocity: Velocity, start: np.ndarray, times: np.ndarray, eps: float) -> list[np.ndarray]:
     """The points at the sorted ``times``. ``eps`` is the precision of ``velocity``."""
     path = _Path(velocity, start, times, eps)
-    solver, wait, stretches = path.explicit(), 1, 0
+    solver = path.explicit()
+    wait = 1
+    stretches = 0
     while not path.is_complete():
         pace, stride = path.advance(solver)
-        if (stretches := stretches + 1) < wait or path.left() <= _WORTH_A_CHANGE * pace:
+        stretches = stretches + 1
+        if stretches < wait or path.left() <= _WORTH_A_CHANGE * pace:
             continue
-        wait, implicit = 2 * stretches, hasattr(solver, "jac")
+        wait = 2 * stretches
+        implicit = hasattr(solver, "jac")
         if len(start) <= _MOST_IMPLICIT:
             other = path.explicit() if implicit else path.implicit()
             other_pace, _ = path.advance(other, may_fail=True)
@@ -50,8 +56,13 @@ class _Path:
     """The path so far. It ends at ``time`` and ``x``, and ``points`` are those at the times that it has passed."""
 
     def __init__(self, velocity: Velocity, start: np.ndarray, times: np.ndarray, eps: float) -> None:
-        self._velocity, self._times, self._eps, self._calls = velocity, times, eps, 0
-        self.time, self.x, self.points = 0.0, start, [start] * int(times[0] == 0)
+        self._velocity = velocity
+        self._times = times
+        self._eps = eps
+        self._calls = 0
+        self.time = 0.0
+        self.x = start
+        self.points = [start] * int(times[0] == 0)
         first = velocity(0, start)
         sizes = np.where(start != 0, abs(start), abs(first) * min(times[-1], 1))
         self._sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1)
@@ -85,14 +96,17 @@ class _Path:
         from scipy.integrate import Radau
 
         def jacobian(time: float, x: np.ndarray) -> np.ndarray:  # SciPy's own differences assume float64
-            here, nudges = self._counted(time, x), self._eps**0.5 * np.maximum(abs(x), _DECAY * self._sizes)
+            here = self._counted(time, x)
+            nudges = self._eps**0.5 * np.maximum(abs(x), _DECAY * self._sizes)
             return np.nan_to_num([self._counted(time, x + nudge) - here for nudge in np.diag(nudges)]).T / nudges
 
         return self._solver(Radau, self._eps**0.5, jac=jacobian)
 
     def advance(self, solver: Any, may_fail: bool = False) -> tuple[float, float]:
         """One stretch. Return the time gained, and a step's usual move in units of the tolerance."""
-        began, limit, strides = self.time, self._calls + _STRETCH + 2 * len(self.x), [0.0]
+        began = self.time
+        limit = self._calls + _STRETCH + 2 * len(self.x)
+        strides = [0.0]
         while self._calls < limit and not self.is_complete():
             solver.step()
             if solver.status == "failed" or not np.isfinite(solver.y).all():
@@ -103,7 +117,9 @@ class _Path:
                     "times, or add a domain."
                 )
             strides.append((abs(solver.y - self.x) / (solver.atol + solver.rtol * abs(self.x))).max())
-            self.time, self.x = solver.t, solver.y
-            if len(due := self._times[len(self.points) : np.searchsorted(self._times, self.time, "right")]):
+            self.time = solver.t
+            self.x = solver.y
+            due = self._times[len(self.points) : np.searchsorted(self._times, self.time, "right")]
+            if len(due):
                 self.points += list(solver.dense_output()(due).T)
         return self.time - began, float(np.median(strides))

@@ -36,10 +36,13 @@ class InteriorPoint:
         self, rows: Differentiable, barrier: Barrier, linearize: Linearize, like: Tensor, linear: bool = False
     ) -> None:
         self._linear = linear
-        self._rows, self._barrier, self._linearize = rows, barrier, linearize
+        self._rows = rows
+        self._barrier = barrier
+        self._linearize = linearize
         self.x = self.g = like
         self.system: System | None = None
-        self._stale, self._least_centring = True, torch.zeros((len(like), 1), dtype=torch.float64, device="cpu")
+        self._stale = True
+        self._least_centring = torch.zeros((len(like), 1), dtype=torch.float64, device="cpu")
 
     @property
     def mu(self) -> Tensor:
@@ -55,13 +58,16 @@ class InteriorPoint:
         ``reach`` is the distance to keep from the bounds, relative to the point's size, or to ``unit`` if that is
         more. ``bold`` steps are taken in full however the field bends, which suits a field with kinks.
         """
-        barrier, x, self._bold = self._barrier, _wide(x), bold
+        barrier = self._barrier
+        x = _wide(x)
+        self._bold = bold
         sizes = (x - barrier.low).abs().minimum((barrier.high - x).abs()).minimum(x.abs())
         size = sizes.amax(1, keepdim=True).minimum(_OUTLIER * typical(sizes))
         size = torch.where(size > 0, size, 1) if unit is None else _wide(unit).nan_to_num(1.0).maximum(size)
         parts = barrier.inside(x, reach * size, min(reach, 0.9))
         self.x = parts.sum(0).to(self.x)
-        self.g, self._stale = self._rows.field(self.x), True
+        self.g = self._rows.field(self.x)
+        self._stale = True
         self._state = barrier.start(parts, _wide(self.g).nan_to_num(0, 0, 0), 1.0)
         return self.g.isfinite().all(1).cpu()
 
@@ -75,12 +81,17 @@ class InteriorPoint:
     def step(self, going: Tensor) -> Generator[Any, None, Tensor]:
         """Move the rows that are ``going``, and return those that could be moved."""
         if self._stale or self.system is None:
-            self.system, self._stale = (yield from self._linearize(self.x)), False
-        if (system := self.system) is None:
+            self.system = yield from self._linearize(self.x)
+            self._stale = False
+        system = self.system
+        if system is None:
             return torch.zeros_like(going)
-        barrier, state, g = self._barrier, self._state, _wide(self.g).nan_to_num(0, 0, 0)
+        barrier = self._barrier
+        state = self._state
+        g = _wide(self.g).nan_to_num(0, 0, 0)
         system.factor(barrier.diagonal(state), going.nonzero()[:, 0], ridge_for(self._rows.eps))
-        products, mu = state.gaps * state.duals, barrier.mu(state)
+        products = state.gaps * state.duals
+        mu = barrier.mu(state)
         step = barrier.direction(system, state, g, -products)
         shrinkage = torch.zeros_like(mu)
         if barrier.bounded.any():
@@ -94,7 +105,10 @@ class InteriorPoint:
 
     def _search(self, system: System, step: State, length: Tensor, going: Tensor) -> Generator[Any, None, Tensor]:
         """Take the longest of length, length / 2, ... along which the field stays near enough to its linear model."""
-        barrier, state, g, n = self._barrier, self._state, _wide(self.g), self.x.shape[1]
+        barrier = self._barrier
+        state = self._state
+        g = _wide(self.g)
+        n = self.x.shape[1]
         first = length
         for _ in range(_HALVINGS):
             trial = state.plus(step, length).where(going, state)
@@ -124,10 +138,8 @@ class InteriorPoint:
             length = torch.where(bent, length / 2, length)
             yield None
         moved = going & ~bent
-        self._state, self._least_centring = (
-            trial.where(moved, state),
-            _CENTRING_AFTER_A_BEND * (length < first).double(),
-        )
+        self._state = trial.where(moved, state)
+        self._least_centring = _CENTRING_AFTER_A_BEND * (length < first).double()
         self.x, self.g = (torch.where(moved.to(x.device), new, old) for new, old in ((x, self.x), (field, self.g)))
         return moved[:, 0]
 

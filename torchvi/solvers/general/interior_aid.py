@@ -21,13 +21,19 @@ from .barrier import Barrier
 from .default import Aid, Progress
 from .interior import InteriorPoint
 
-_ALWAYS_DENSE, _MOST_DENSE = 250, 3000  # unknowns; the largest dense system takes about 400 MB
+# unknowns; the largest dense system takes about 400 MB
+_ALWAYS_DENSE = 250
+_MOST_DENSE = 3000
 _SPARSE_SHARE = 0.1  # a Jacobian with more nonzero entries than this is factored as a dense one
 _DENSE_CHUNK = 256  # rows of a dense Jacobian between two looks at the time
 _PRODUCT = 0.4  # the price of a product with the Jacobian, in steps of mirror-prox
 _STEP_SECONDS = (2e-4, 6e-8, 1e-9)  # a step of mirror-prox takes a constant, one an unknown, and one a Jacobian entry
-_STEP_OVERHEAD, _USUAL_STEPS = 5, 20  # the price of an interior step beyond its factorisation, and how many are usual
-_MAX_STEPS, _PATIENCE = 200, 25  # an attempt ends after so many steps, or so many that halve neither error nor mu
+# the price of an interior step beyond its factorisation, and how many are usual
+_STEP_OVERHEAD = 5
+_USUAL_STEPS = 20
+# an attempt ends after so many steps, or so many that halve neither error nor mu
+_MAX_STEPS = 200
+_PATIENCE = 25
 _ATTEMPTS = ((1.0, False), (1.0, True), (1e3, False), (1e-3, False))  # ``InteriorPoint.start``'s reach and boldness
 
 
@@ -38,14 +44,20 @@ def interior_aids(problem: Problem, tol: float, budget: Budget) -> list[Aid]:
 
 class _Attempts:
     def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
-        self._problem, self._tol, self._budget, self._rows = problem, tol, budget, OneRow(problem)
+        self._problem = problem
+        self._tol = tol
+        self._budget = budget
+        self._rows = OneRow(problem)
         self._n = sum(variable.numel() for variable in problem.space.variables)
         self._sparse = SparseJacobian(self._n, problem.space.eps) if self._n > _ALWAYS_DENSE else None
         self._system: System | None = None
-        self._steps, self._prepaid, self._usable = count(1), False, True
+        self._steps = count(1)
+        self._prepaid = False
+        self._usable = True
 
     def run(self, best: Callable[[], Tensor]) -> Iterator[Progress]:
-        if (limits := self._rows.polyhedron()) is None:
+        limits = self._rows.polyhedron()
+        if limits is None:
             return
         self._barrier = Barrier(limits)
         method = InteriorPoint(self._rows, self._barrier, self._linearize, best()[None])
@@ -55,7 +67,10 @@ class _Attempts:
                 yield from self._attempt(method)
 
     def _attempt(self, method: InteriorPoint) -> Iterator[Progress]:
-        going, least, mu, idle = torch.ones(1, dtype=torch.bool, device="cpu"), math.inf, math.inf, 0
+        going = torch.ones(1, dtype=torch.bool, device="cpu")
+        least = math.inf
+        mu = math.inf
+        idle = 0
         for _ in range(_MAX_STEPS):
             if self._system is not None and self._system.seconds > self._budget.seconds_left():
                 return
@@ -75,20 +90,24 @@ class _Attempts:
 
     def _candidate(self, method: InteriorPoint) -> tuple[Tensor, float]:
         """The iterate, or once that is nearly good enough, its version with exact zeros if that is no worse."""
-        problem, x = self._problem, method.x[0]
+        problem = self._problem
+        x = method.x[0]
         if self._barrier.groups and not problem.space.contains(x):
-            error = problem.error(x := problem.space.project(x))
+            x = problem.space.project(x)
+            error = problem.error(x)
         else:
             error = problem.error(x, method.g[0])
         if error <= 1e4 * self._tol and self._barrier.bounded.any():
             snapped = problem.space.project(method.snapped()[0])
-            if (other := problem.error(snapped)) <= max(error, self._tol):
+            other = problem.error(snapped)
+            if other <= max(error, self._tol):
                 return snapped, other
         return x, error
 
     def _linearize(self, x: Tensor) -> Generator[Progress, None, System | None]:
         # A graph may hold the variables themselves, which others move during a pause. So no graph outlives one.
-        pullback, system = cache(lambda: self._rows.pullback(x)), None
+        pullback = cache(lambda: self._rows.pullback(x))
+        system = None
         try:
             building = self._build(pullback)
             while pullback().output.requires_grad:
@@ -98,7 +117,8 @@ class _Attempts:
             system = end.value
         except RuntimeError:  # an operation with no derivative
             pass
-        self._system, self._usable = system, system is not None and system.seconds < math.inf
+        self._system = system
+        self._usable = system is not None and system.seconds < math.inf
         if system is None or not self._usable:
             return None
         if not self._prepaid:
@@ -109,11 +129,15 @@ class _Attempts:
         """The price of an attempt's steps, if it has not been paid yet."""
         constant, per_unknown, per_entry = _STEP_SECONDS
         price = _USUAL_STEPS * (_STEP_OVERHEAD + seconds / (constant + per_unknown * self._n + per_entry * entries))
-        price, self._prepaid = 0.0 if self._prepaid else price, True
+        price = 0.0 if self._prepaid else price
+        self._prepaid = True
         return price
 
     def _build(self, pullback: Callable[[], Pullback]) -> Generator[Progress, None, System | None]:
-        n, barrier, price, slope = self._n, self._barrier, 0.0 if self._prepaid else _PRODUCT, None
+        n = self._n
+        barrier = self._barrier
+        price = 0.0 if self._prepaid else _PRODUCT
+        slope = None
         fits = n + barrier.groups <= _MOST_DENSE
         if self._sparse is not None:
             search = self._sparse.at(pullback, n / 4 if fits else math.inf)
@@ -125,7 +149,9 @@ class _Attempts:
         if slope is None:
             if not fits:
                 return None
-            full, self._sparse, chunks = self._sparse is None or self._sparse.is_full, None, []
+            full = self._sparse is None or self._sparse.is_full
+            self._sparse = None
+            chunks = []
             yield Progress(price * n + (self._quote(dense_seconds(n + barrier.groups), n * n) if full else 0))
             for start in range(0, n, _DENSE_CHUNK):
                 chunks.append(pullback().rows_of_jacobian(start, start + _DENSE_CHUNK).cpu().double())
@@ -136,7 +162,8 @@ class _Attempts:
             from scipy.sparse import csr_array
 
             slope = csr_array(dense[0].numpy())
-        if (blocks := block_system(slope, barrier.movable, barrier.group)) is not None:
+        blocks = block_system(slope, barrier.movable, barrier.group)
+        if blocks is not None:
             return blocks
         like = self._system if isinstance(self._system, SparseSystem) else None
         system = SparseSystem(slope, barrier.movable, barrier.group, like)

@@ -19,11 +19,16 @@ _MAX_STEP = 1e30  # finite in float32
 _FIRST_MOVE = 0.01  # the first trial moves the point by this share of its size
 _PASS = 0.9  # the paper's test with a margin: at equality, a rotation would never get closer
 _EASY = 0.1  # a trial that passes even at this share is far too short
-_DOUBLE, _CREEP, _RETREAT = 2.0, 1.02, 0.5  # the step's growth after an easy trial, a passed one and a failed one
+# the step's growth after an easy trial, a passed one and a failed one
+_DOUBLE = 2.0
+_CREEP = 1.02
+_RETREAT = 0.5
 _RESTART = 0.5  # a restart is due once the residual has fallen by this factor,
 _OVERDUE = 0.36  # or this share of the run has passed without one: the constant of the PDLP solver
 _GAIN = 0.95  # an extrapolation has to beat the other points by this factor
-_BAR_FALL, _BAR_SLACK = 0.9, 3.0  # and a bar, which then falls by the first factor, or to the second times its residual
+# and a bar, which then falls by the first factor, or to the second times its residual
+_BAR_FALL = 0.9
+_BAR_SLACK = 3.0
 _LARGE = 2**14  # from this many unknowns, passes over memory cost more than calls, and only useful ones are made
 _LARGE_WINDOW = 10
 _MEASURED_STEPS = 32  # the error is measured at each of these first steps, and later with each look at the average
@@ -53,7 +58,9 @@ class RestartedMirrorProx:
     """
 
     def __init__(self, rows: Rows, x: Tensor, tol: float, window: int = 40) -> None:
-        self.rows, self.tol, self._large = rows, tol, x.shape[-1] >= _LARGE
+        self.rows = rows
+        self.tol = tol
+        self._large = x.shape[-1] >= _LARGE
         self.steps = self.backtracks = self.restarts = 0
         self.point = self.best = self._anchor = Point(x, rows.field(x))
         self.remeasure()
@@ -62,7 +69,9 @@ class RestartedMirrorProx:
         force = np.nan_to_num(force, nan=1, posinf=1)
         self.step_size = _FIRST_MOVE * np.maximum(size, 1) / np.maximum(force, 1 / _MAX_STEP)
         self._bar = force
-        self._average, self._weight, self._epoch_start = x.clone(), 0 * size, 0 * size
+        self._average = x.clone()
+        self._weight = 0 * size
+        self._epoch_start = 0 * size
         length = min(_LARGE_WINDOW if self._large else window, x.shape[-1] + 2, _WINDOW_ENTRIES // (6 * x.numel())) - 1
         self._windows = [Window(x, length, every) for every in (1, _PERIOD)] if length > 1 else []
 
@@ -73,12 +82,15 @@ class RestartedMirrorProx:
 
     def step(self) -> None:
         """One trial for each unfinished row. A row that fails the test stays where it is, and halves its step."""
-        rows, (x, g), s = self.rows, self.point, self.step_size
+        rows = self.rows
+        (x, g) = self.point
+        s = self.step_size
         step = column(s, x)
         y = rows.prox(x, g, step)
         gy = rows.field(y)
         new = rows.prox(x, gy, step)
-        out, back = rows.scaled(x - y), y - new
+        out = rows.scaled(x - y)
+        back = y - new
         if rows.entropic:
             divergence = (rows.divergences(y, x) + rows.divergences(new, y)).sum(-1)
             coupling, divergence = _read(dots(gy - g, back), divergence)
@@ -87,7 +99,8 @@ class RestartedMirrorProx:
             coupling, first, second = _read(dots(gy - g, back), dots(out, out), dots(scaled, scaled))
             divergence = (first + second) / 2
         with np.errstate(all="ignore"):
-            coupling, active = s * coupling, self.best_error > self.tol
+            coupling = s * coupling
+            active = self.best_error > self.tol
             finite = np.isfinite(coupling)
             passed = finite & (coupling <= _PASS * divergence)
             if not _all(passed):  # a test that compares only rounding errors says nothing about the step
@@ -107,7 +120,8 @@ class RestartedMirrorProx:
 
     def _advance(self, passed: Numbers, trial: Point, residual: Tensor) -> Numbers:
         """Move the rows that ``passed`` to the trial's second point, unless the field there is not finite."""
-        (y, new), old = trial, self.point
+        (y, new) = trial
+        old = self.point
         point = Point(new, self.rows.field(new))
         measuring = self.steps <= _MEASURED_STEPS and not self._large
         if measuring and self.rows.error_checks_field:  # then one wait for the device serves both
@@ -131,12 +145,15 @@ class RestartedMirrorProx:
     def measure(self) -> None:
         """Let the current point compete for ``best``."""
         if self._measured is not self.point:
-            self._measured, self.error = self.point, self._compete(self.point)
+            self.error = self._compete(self.point)
+            self._measured = self.point
 
     def _jump(self) -> None:
-        best, least = self.point, self._residual(self.point)
+        best = self.point
+        least = self._residual(self.point)
         point, residual = self.offer(self._average.clone())
-        best, least = best.unless(residual < least, point), np.fmin(least, residual)
+        best = best.unless(residual < least, point)
+        least = np.fmin(least, residual)
         extrapolated = np.zeros_like(least, dtype=bool)
         for window in self._windows:
             if window.rest:
@@ -145,15 +162,18 @@ class RestartedMirrorProx:
                 point, residual = self.offer(self.rows.prox(*window.extrapolate(), column(self.step_size, best.x)))
                 better = (residual < _GAIN * least) & (residual <= self._bar)
                 self._bar = np.where(better, np.minimum(_BAR_FALL * self._bar, _BAR_SLACK * residual), self._bar)
-                best, least = best.unless(better, point), np.where(better, residual, least)
+                best = best.unless(better, point)
+                least = np.where(better, residual, least)
                 extrapolated = extrapolated | better
                 if self._large and window.every == 1:  # only this window costs much to fill
                     window.judge(_any(better))
         restart = extrapolated | (self.steps - self._epoch_start >= _OVERDUE * self.steps)
         if not _all(restart):
             restart = restart | (least <= _RESTART * self._residual(self._anchor))
-        self.point, self._anchor = self.point.unless(restart, best), self._anchor.unless(restart, best)
-        self._weight, self._epoch_start = self._weight * ~restart, np.where(restart, self.steps, self._epoch_start)
+        self.point = self.point.unless(restart, best)
+        self._anchor = self._anchor.unless(restart, best)
+        self._weight = self._weight * ~restart
+        self._epoch_start = np.where(restart, self.steps, self._epoch_start)
         self.restarts += int(_any(restart))
         self._longest = self._longest_step(*self._norms())
 
@@ -166,7 +186,8 @@ class RestartedMirrorProx:
     def _compete(self, point: Point, entered: Numbers = True) -> Numbers:
         error = self.rows.error(*point)
         better = entered & (error < self.best_error) & (self.best_error > self.tol)
-        self.best, self.best_error = self.best.unless(better, point), np.where(better, error, self.best_error)[()]
+        self.best = self.best.unless(better, point)
+        self.best_error = np.where(better, error, self.best_error)[()]
         return error
 
     def _residual(self, point: Point) -> Numbers:

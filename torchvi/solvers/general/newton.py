@@ -69,7 +69,11 @@ class NormalMap:
         ridge: float = 0.0,
     ) -> None:
         self.ridge = ridge
-        self.rows, self.step, self.weight, self.centre, self.damping = rows, step, weight, centre, damping
+        self.rows = rows
+        self.step = step
+        self.weight = weight
+        self.centre = centre
+        self.damping = damping
 
     def lift(self, x: Tensor, g: Tensor) -> Tensor:
         return x - self.step / (1 + self.step * self.weight) * (g + self.weight * (x - self.centre))
@@ -84,9 +88,11 @@ class NormalMap:
         passes = prox_slope(self.rows, z, self.step)[chosen]
         inverse_step = (torch.ones_like(z) / self.step)[chosen]
         if self.rows.separable:
-            matrix, diagonal = slope * passes[:, None], inverse_step + (self.weight - inverse_step) * passes
+            matrix = slope * passes[:, None]
+            diagonal = inverse_step + (self.weight - inverse_step) * passes
         else:
-            matrix, diagonal = slope @ passes + (self.weight - inverse_step[..., None]) * passes, inverse_step
+            matrix = slope @ passes + (self.weight - inverse_step[..., None]) * passes
+            diagonal = inverse_step
         if self.damping:
             x = self.point(z)
             miss = (self.step * self.values(z, x, g)).norm(dim=1) / torch.maximum(x.norm(dim=1), z.norm(dim=1) / 10)

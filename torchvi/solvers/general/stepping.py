@@ -20,8 +20,12 @@ class Stepping(Method):
     """A user's optimizer. Both its last point and its average, if it keeps one, compete for the answer."""
 
     def __init__(self, problem: Problem, optimizer: Any, tol: float) -> None:
-        self.problem, self.optimizer, self.tol, self.name = problem, optimizer, tol, type(optimizer).__name__
-        self._best, self._measured = problem.space.read(), True
+        self.problem = problem
+        self.optimizer = optimizer
+        self.tol = tol
+        self.name = type(optimizer).__name__
+        self._best = problem.space.read()
+        self._measured = True
         with problem.view.buffers_kept():
             g = problem.field(self._best, exact=True)
         if not g.isfinite().all():
@@ -42,9 +46,11 @@ class Stepping(Method):
         if self._measured:
             return
         if self.stats().get("penalty"):  # the penalty has grown, so the best point has to be measured again
-            x, self.best_error = self.latest(), self.problem.error(self._best)
+            x = self.latest()
+            self.best_error = self.problem.error(self._best)
             self.problem.space.write(x)
-        self._measured, self.error = True, self._consider()
+        self.error = self._consider()
+        self._measured = True
         if isinstance(self.optimizer, Optimizer) and OptimizerView(self.optimizer).keeps_average:
             with self.optimizer.averaged():
                 self._consider()
@@ -56,7 +62,8 @@ class Stepping(Method):
         with self.problem.view.buffers_kept():
             error = self.problem.error(x)
         if error < self.best_error and self.problem.space.contains(x):  # its domain may be an outdated one
-            self._best, self.best_error = x, error
+            self._best = x
+            self.best_error = error
         return error
 
     def resume(self, latest: Tensor) -> None:

@@ -28,7 +28,9 @@ class Adjoint:
     """
 
     def __init__(self, units: Tensor, method: str, n: int, slope: Callable[[], Tensor] | None) -> None:
-        self._units, self._n, self._slope = units, n, slope
+        self._units = units
+        self._n = n
+        self._slope = slope
         self._direct = method == "direct" or (method == "auto" and is_small(units))
 
     @full_precision()

@@ -39,9 +39,14 @@ class Batch(Rows):
     def __init__(
         self, fn: Callable[[Tensor], Tensor], block: Block, x0: Tensor, constraints: RowConstraints, joint: bool = False
     ) -> None:
-        self._fn, self._x0, self._constraints, self.eps = fn, x0, constraints, torch.finfo(x0.dtype).eps
+        self._fn = fn
+        self._x0 = x0
+        self._constraints = constraints
+        self.eps = torch.finfo(x0.dtype).eps
         self.count = len(x0) if x0.ndim > 1 and not joint else 1
-        self.n, self.entropic, self.separable = x0.numel() // self.count, block.entropic, block.separable
+        self.n = x0.numel() // self.count
+        self.entropic = block.entropic
+        self.separable = block.separable
         block.check(x0)
         if x0.ndim > 1 and block.dim is not None and block.dim % x0.ndim == 0:
             raise ValueError("The domain acts along dim 0, which holds the independent problems. Use another dim.")
@@ -95,7 +100,8 @@ class Batch(Rows):
         if self._slope is None:
             return None
         direction = probe(self.start) * self._row_weights
-        expected, found = pullback(direction), (direction[:, None] @ self._slope)[:, 0]
+        expected = pullback(direction)
+        found = (direction[:, None] @ self._slope)[:, 0]
         return self._slope if ((found - expected).abs() <= _AGREEMENT * self.eps * self._column_sizes).all() else None
 
     def jacobian(self, x: Tensor) -> Tensor:
@@ -106,15 +112,18 @@ class Batch(Rows):
         if len(self.parts) == 1:
             self._slope = super().jacobian(x)
         else:  # the multipliers' columns are the constraints' rows, turned over, so they need no products of their own
-            n, leaf = self.n, x[:, : self.n].detach().requires_grad_()
+            n = self.n
+            leaf = x[:, : self.n].detach().requires_grad_()
             g, values = self._parts_of_field(leaf, x[:, n:], graph=True)
             normals = Pullback(values, [leaf]).rows_of_jacobian()
             self._slope = x.new_zeros((*x.shape, x.shape[1]))
             self._slope[:, :n, :n] = Pullback(g, [leaf]).rows_of_jacobian()
-            self._slope[:, :n, n:], self._slope[:, n:, :n] = normals.mT, -normals
+            self._slope[:, :n, n:] = normals.mT
+            self._slope[:, n:, :n] = -normals
         sizes = self._slope.abs()  # rows are weighted alike, so that a constraint in large units hides no change
         self._row_weights = (1 / sizes[..., : self.n].sum(2)).nan_to_num(1, 1)
-        self._slope_point, self._column_sizes = x, (self._row_weights[:, None] @ sizes)[:, 0]
+        self._slope_point = x
+        self._column_sizes = (self._row_weights[:, None] @ sizes)[:, 0]
         return self._slope
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor, *, euclidean: bool = False) -> Tensor:
@@ -149,7 +158,8 @@ class Batch(Rows):
 
     def violation(self, z: Tensor) -> Batch:
         """The problem of the least squared violation of the constraints, from the point in ``z``."""
-        x, none = self.split(z)[0].to(self._x0.dtype), RowConstraints(None, None, ())
+        x = self.split(z)[0].to(self._x0.dtype)
+        none = RowConstraints(None, None, ())
         joint = self.count == 1
         return Batch(
             partial(self._constraints.violation_slope, self.count), Block(self.parts[0][0].domain), x, none, joint
@@ -209,7 +219,8 @@ class Batch(Rows):
         if self.separable and not self.parts[0][0].free and (known is None or derivative is None):
             with suppress(RuntimeError):  # an operation with no derivative
                 # Beside a bound the slope may be huge, as a root's or a logarithm's is, though the solution is far off.
-                onward, direction = self.project(z - self.eps**0.5 * sizes_of(z, scales) * g.sign()), probe(z)
+                onward = self.project(z - self.eps**0.5 * sizes_of(z, scales) * g.sign())
+                direction = probe(z)
                 falls = (respond(direction) / self.pullback(onward)(direction)).abs().nan_to_num(0, 0, 0)
                 return scales._replace(reaches=torch.where(falls > _STEEP, falls, 1) * scales.steps)
         return scales
@@ -220,13 +231,16 @@ class Batch(Rows):
         Where the slope is infinite it is taken a hair away. An entry that is held at a bound then gets the gradient 0,
         and not 0 times infinity.
         """
-        leaf, direction = z.detach().clone().requires_grad_(), probe(z)
-        hair, shift = (2 * self.eps * z.abs()).clamp(min=torch.finfo(self._x0.dtype).tiny ** (1 / 3)), 0 * z
+        leaf = z.detach().clone().requires_grad_()
+        direction = probe(z)
+        hair = (2 * self.eps * z.abs()).clamp(min=torch.finfo(self._x0.dtype).tiny ** (1 / 3))
+        shift = 0 * z
         for side in (1, -1, 0):
             with torch.enable_grad():
                 pullback = Pullback(self.differentiable_field(leaf + shift), [leaf])
             try:
-                if (finite := pullback(direction).isfinite()).all():
+                finite = pullback(direction).isfinite()
+                if finite.all():
                     break
             except RuntimeError:  # an operation with no derivative, which only a backward pass needs
                 break

@@ -31,7 +31,10 @@ class FixedDraws:
     """``fn`` with the same random draws at each call, if it takes any from the global generators."""
 
     def __init__(self, fn: Callable[[Tensor], Tensor], device: torch.device) -> None:
-        self.fn, self.draws, self._device, self._before = fn, False, device, Draws({device})
+        self.fn = fn
+        self.draws = False
+        self._device = device
+        self._before = Draws({device})
         self._after: Draws | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -47,9 +50,12 @@ class FixedDraws:
 
 def solve_rows(rows: Batch, tol: float | None, max_steps: int) -> tuple[Tensor, list[str]]:
     """The best points, and what to warn of. It stops early if the rows turn out to be coupled."""
-    solver, budget, messages = RowSolver(rows, tol), Budget(), list[str]()
+    solver = RowSolver(rows, tol)
+    budget = Budget()
+    messages = list[str]()
     for budget.max_steps in _limits(max_steps):
-        if (status := drive(solver, budget)) == "converged":
+        status = drive(solver, budget)
+        if status == "converged":
             return solver.best(), messages
         if differs(rows.field, solver.best(), rows.eps):
             return solver.best(), [RANDOM.format("Its outputs and gradients are unreliable.")]
@@ -82,12 +88,14 @@ def _limits(max_steps: int) -> Iterator[int]:
 def _infeasible(rows: Batch, z: Tensor) -> Numbers:
     """The rows whose violation stays positive for a long way by its tangent plane, which bounds a convex one below."""
     search = rows.violation(z)
-    method, found = RestartedMirrorProx(search, search.start, 0.0), np.zeros(rows.count, bool)
+    method = RestartedMirrorProx(search, search.start, 0.0)
+    found = np.zeros(rows.count, bool)
     for step in range(_SEARCH_STEPS):
         if step % 8 == 0:
             method.measure()
             x, slope = method.best
-            left, size = rows.violations(x), torch.maximum(x.norm(dim=1), search.start.norm(dim=1)).clamp(min=1)
+            left = rows.violations(x)
+            size = torch.maximum(x.norm(dim=1), search.start.norm(dim=1)).clamp(min=1)
             length = (_FAR * size / slope.norm(dim=1)).nan_to_num(posinf=0)[:, None]
             gain = (slope * (x - search.prox(x, slope, length, euclidean=True))).sum(1)
             visible = left.sqrt() > 1000 * rows.eps * size

@@ -20,7 +20,9 @@ from .model import LinearModel
 from .rare import RareEntries
 from .second_order import Interior, newton, solve_model
 
-_DIRECT_SIZE, _DIRECT_ENTRIES = 256, 2**26  # the largest rows, and batch of Jacobians, that are formed outright
+# the largest rows, and batch of Jacobians, that are formed outright
+_DIRECT_SIZE = 256
+_DIRECT_ENTRIES = 2**26
 _REACHES = (1.0, 1e3, 1e-3)  # how far from the bounds the interior-point method starts, at each of its tries
 _AIM = 1e-12  # the relative distance to reach by default, or 8 eps if that is more
 _ACCEPTED = 100.0  # a row within this factor of the aim is accepted once it has stopped improving,
@@ -37,12 +39,14 @@ class RowSolver(Planned):
     self_limiting = False
 
     def __init__(self, rows: Batch, tol: float | None) -> None:
-        self._rows, self._relative = rows, tol is None
+        self._rows = rows
+        self._relative = tol is None
         self.tol = max(_AIM, 8 * rows.eps) if tol is None else tol
         self._method = RestartedMirrorProx(rows, rows.start, self.tol, window=12 if rows.count > 16 else 40)
         if np.isinf(self._method.best_error).any() and (undefined := ~self._method.point.g.isfinite().all(1)).any():
             raise NonFiniteError(f"fn is non-finite at x0 in {name_rows(undefined)}. Start where the field is defined.")
-        self._accepted, self._marks = np.zeros(rows.count, bool), np.full(rows.count, math.inf)
+        self._accepted = np.zeros(rows.count, bool)
+        self._marks = np.full(rows.count, math.inf)
         if len(rows.parts) > 1 and is_small(rows.start):
             with suppress(RuntimeError):  # it is needed at once, and makes the scales cheap to measure
                 rows.jacobian(rows.start)
@@ -77,7 +81,8 @@ class RowSolver(Planned):
         self.error = self.best_error = float(self._method.best_error[failed].max()) if failed.any() else 0.0
 
     def _plan(self) -> Iterator[None]:
-        method, tries = self._method, 0
+        method = self._method
+        tries = 0
         due = 0 if len(self._rows.parts) > 1 else max(4, self._rows.n // 4)
         while True:
             if due:
@@ -113,7 +118,8 @@ class RowSolver(Planned):
             yield from self._try_newton(damped=tries > 0)
         if self.failed().any() and limits is not None:
             inner = yield from Interior(rows, limits, self.best(), _REACHES[tries], self._wanted()).run()
-            g = rows.field(inner := rows.without_drift(inner))
+            inner = rows.without_drift(inner)
+            g = rows.field(inner)
             # Newton's point is offered first, since only it lies exactly on the bounds that hold.
             finished, _ = yield from newton(rows, inner, g, rows.local_scales(inner, g).steps, self._wanted())
             self._offer(finished)
@@ -121,7 +127,8 @@ class RowSolver(Planned):
             self._calibrate()
 
     def _try_newton(self, damped: bool) -> Iterator[None]:
-        rows, best = self._rows, self._method.best
+        rows = self._rows
+        best = self._method.best
         x, _ = yield from newton(rows, *best, (rows.scales or rows.local_scales(*best)).steps, self._wanted(), damped)
         self._offer(x)
 
@@ -135,7 +142,8 @@ class RowSolver(Planned):
         if (self.failed() & (errors > self._marks / 2)).any():
             self._calibrate()
             assert self._rows.scales is not None
-            errors, size = self._method.best_error, host(sizes_of(self.best(), self._rows.scales).amin(1))
+            errors = self._method.best_error
+            size = host(sizes_of(self.best(), self._rows.scales).amin(1))
             with np.errstate(all="ignore"):
                 allowed = min(_ACCEPTED * self.tol, max(self.tol, 1e-5)) * np.clip(1 / size, 1, _CANCELLATION)
             self._accepted |= (errors > self._marks / 2) & (errors <= np.minimum(allowed, max(self.tol, 1e-3)))

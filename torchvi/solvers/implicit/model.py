@@ -16,17 +16,26 @@ class LinearModel:
     """
 
     def __init__(self, rows: Batch, limits: Polyhedron, z: Tensor, g: Tensor) -> None:
-        slope, n = rows.jacobian(z), rows.n
-        self._rows, self._z, self._response = rows, z, None
-        self.eps, self.separable = rows.eps, rows.separable
+        slope = rows.jacobian(z)
+        n = rows.n
+        self._rows = rows
+        self._z = z
+        self._response = None
+        self.eps = rows.eps
+        self.separable = rows.separable
         if rows.parts[0][0].free:
             # The point responds to a change dm in the multipliers by -response @ (dm, 1).
             sides = torch.cat([slope[:, :n, n:], g[:, :n, None]], 2)
             self._response = torch.linalg.solve_ex(slope[:, :n, :n], sides).result
             reduced = -slope[:, n:, :n] @ self._response
-            slope, g, z = reduced[..., :-1], g[:, n:] + reduced[..., -1], z[:, n:]
+            slope = reduced[..., :-1]
+            g = g[:, n:] + reduced[..., -1]
+            z = z[:, n:]
             limits = Polyhedron(*(values[:, n:] for values in limits))
-        self.slope, self.start, self.limits, self._g = slope.contiguous(), z, limits, g
+        self.slope = slope.contiguous()
+        self.start = z
+        self.limits = limits
+        self._g = g
 
     def field(self, z: Tensor) -> Tensor:
         return self._g + ((z - self.start)[:, None] @ self.slope.mT)[:, 0]

@@ -17,7 +17,10 @@ from ..linalg.systems import DenseSystem, ridge_for
 from .batch import Batch
 from .model import LinearModel
 
-_PLAIN_STEPS, _DAMPED_STEPS, _DAMPING = 6, 30, 10.0  # plain steps are the quickest, and damped ones the safest
+# plain steps are the quickest, and damped ones the safest
+_PLAIN_STEPS = 6
+_DAMPED_STEPS = 30
+_DAMPING = 10.0
 _NOISY = 1000.0  # times eps: a residual that stops halving below this is rounding
 _INTERIOR_STEPS = 100
 _CROSSOVER = 1e-4  # once mu has fallen this far, Newton's method usually guesses the active bounds
@@ -29,10 +32,12 @@ def newton(
     """Newton's points from ``x``, which may be bad ones, and the wanted rows that it has solved."""
     # Only constraints can be redundant, and the ridge that allows for it costs a step.
     ridge = 0.0 if isinstance(rows, Batch) and len(rows.parts) == 1 else ridge_for(rows.eps)
-    equations, others = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge), ~uploaded(wanted, x.device)
+    equations = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge)
+    others = ~uploaded(wanted, x.device)
 
     def is_done(at: Iterate, last: Tensor) -> Tensor:
-        misses, sizes = steps * at.values, at.z.abs()
+        misses = steps * at.values
+        sizes = at.z.abs()
         exact = misses.norm(dim=1) <= 4 * rows.eps * sizes.norm(dim=1)
         # A large entry must not hide the others. On an accelerator, to ask first would cost a wait.
         if not exact.is_cpu or exact.any():
@@ -49,7 +54,8 @@ class Interior:
     """The interior-point method from near ``z``. ``reach`` is as in ``InteriorPoint.start``."""
 
     def __init__(self, rows: Differentiable, limits: Polyhedron, z: Tensor, reach: float, wanted: Tensor) -> None:
-        self._rows, self._barrier = rows, Barrier(limits)
+        self._rows = rows
+        self._barrier = Barrier(limits)
         unit = rows.natural_size() if isinstance(rows, LinearModel) else None
         self.method = InteriorPoint(rows, self._barrier, self._linearize, z, linear=unit is not None)
         self.going = self.method.start(z, reach, unit=unit) & wanted
@@ -65,7 +71,8 @@ class Interior:
 
     def run(self, fall: float = 0.0) -> Generator[None, None, Tensor]:
         """Step until the steps are negligible, or most rows' mu has fallen by the factor ``fall``."""
-        method, eps = self.method, self._rows.eps
+        method = self.method
+        eps = self._rows.eps
         for _ in range(_INTERIOR_STEPS):
             if not self.going.any() or (method.mu / self._first)[self.going].median() < fall:
                 break

@@ -78,7 +78,8 @@ class _Calls:
     """The graphs of all calls of ``fn``: ``vmap`` makes one for each of its items. A ticket says which is meant."""
 
     def __init__(self, fn: Callable[..., tuple[Tensor, ...]], used: Sequence[Tensor]) -> None:
-        self._fn, self._used = fn, used
+        self._fn = fn
+        self._used = used
         self.followed: set[int] = (
             set()
         )  # the inputs whose derivative a transform wants; vmap hides that until it is off
@@ -115,7 +116,8 @@ def _is_dual(x: Tensor) -> bool:
 
 
 def _products(outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], graph: bool) -> Any:
-    if not (pairs := [pair for pair in zip(outputs, weights) if pair[0].requires_grad and pair[1] is not None]):
+    pairs = [pair for pair in zip(outputs, weights) if pair[0].requires_grad and pair[1] is not None]
+    if not pairs:
         return tuple(map(torch.zeros_like, inputs))
     outputs, weights = zip(*pairs)
     return torch.autograd.grad(outputs, inputs, weights, True, graph, materialize_grads=True)
@@ -166,7 +168,9 @@ class _Product:
     """One side of the Jacobian, for the inputs at ``places``. It takes ``count`` vectors."""
 
     def __init__(self, side: Callable[..., Any], places: list[int], count: int) -> None:
-        self._side, self._places, self._count = side, places, count
+        self._side = side
+        self._places = places
+        self._count = count
 
     def __call__(self, ticket: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(self._side(ticket, self._places, tensors[: self._count]))

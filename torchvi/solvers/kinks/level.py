@@ -133,7 +133,8 @@ def _add_sides(rows: HalfSpaces, search: Search, x: Tensor, units: np.ndarray) -
     curved = False
     entries = np.diag(units)
     for block, part in zip(search.space.blocks, search.space.split(x)):
-        own, entries = entries[: part.numel()], entries[part.numel() :]
+        own = entries[: part.numel()]
+        entries = entries[part.numel() :]
         limits = Block(block.domain).polyhedron(part)
         if limits is None:
             curved = True

@@ -16,10 +16,15 @@ class Window:
     """
 
     def __init__(self, x: Tensor, size: int, every: int) -> None:
-        self.every, self.count, self.rest, self._failures = every, 0, 0, 0
+        self.every = every
+        self.count = 0
+        self.rest = 0
+        self._failures = 0
         self._changes = x.new_empty((3, *x.shape[:-1], size, x.shape[-1]))
         self._slots = [changes.unbind(-2) for changes in self._changes]
-        self._gram, self._known = x.new_zeros((*x.shape[:-1], size, size)), 0  # of the residuals' first changes
+        # of the residuals' first changes
+        self._gram = x.new_zeros((*x.shape[:-1], size, size))
+        self._known = 0
         self._newest: tuple[Tensor, ...] = ()
         self._ridge = max(_LEAST_RIDGE, 16 * torch.finfo(x.dtype).eps)
 
@@ -37,8 +42,10 @@ class Window:
 
     def extrapolate(self) -> tuple[Tensor, Tensor]:
         """The affine combination of the points whose residuals cancel best, and the same one of their fields."""
-        (x, g, residual), (moves, fields, residuals) = self._newest, self._changes[..., : self.count, :]
-        size, held = len(self._slots[0]), residuals.shape[-2]
+        (x, g, residual) = self._newest
+        (moves, fields, residuals) = self._changes[..., : self.count, :]
+        size = len(self._slots[0])
+        held = residuals.shape[-2]
         if self.count - self._known == 1:
             slot = self._known % size
             self._gram[..., slot, :held] = self._gram[..., :held, slot] = (
@@ -46,7 +53,8 @@ class Window:
             )[..., 0, :]
         elif self.count > self._known:
             self._gram[..., :held, :held] = residuals @ residuals.mT
-        gram, self._known = self._gram[..., :held, :held].clone(), self.count
+        gram = self._gram[..., :held, :held].clone()
+        self._known = self.count
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal.mul_(1 + self._ridge).add_(diagonal == 0)
         weights = torch.linalg.solve_ex(gram, (residual.unsqueeze(-2) @ residuals.mT).mT).result.nan_to_num_(0, 0, 0).mT

@@ -25,7 +25,8 @@ def block_system(slope: Any, movable: Tensor, group: Tensor) -> BlockSystem | No
     from scipy.sparse.csgraph import connected_components
 
     count, block = connected_components(slope, directed=True, connection="weak")
-    size, groups = int(np.bincount(block).max()), int(group.max()) + 1
+    size = int(np.bincount(block).max())
+    groups = int(group.max()) + 1
     entries = count * size * (size + groups) + groups**2
     fits = count > 1 and size >= _SMALLEST and entries <= min(_MOST_PADDING * slope.nnz, _MOST_ENTRIES)
     return BlockSystem(slope, movable[0], group[0].long(), block) if fits else None
@@ -35,13 +36,19 @@ class BlockSystem(System):
     """The blocks are padded to one size and eliminated, which leaves a dense system in the sums' multipliers."""
 
     def __init__(self, slope: Any, movable: Tensor, group: Tensor, block: np.ndarray) -> None:
-        sizes, order = np.bincount(block), np.argsort(block, kind="stable")
-        count, size, groups = len(sizes), int(sizes.max()), int(group.max()) + 1
+        sizes = np.bincount(block)
+        order = np.argsort(block, kind="stable")
+        count = len(sizes)
+        size = int(sizes.max())
+        groups = int(group.max()) + 1
         within = np.empty_like(block)
         within[order] = np.arange(len(block)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        self._slope, self._places = slope, torch.from_numpy(block.astype(np.int64) * size + within)
-        self._shape, self.entries = (count, size), slope.nnz
-        self._used, entries = self._padded(movable), slope.tocoo()
+        self._slope = slope
+        self._places = torch.from_numpy(block.astype(np.int64) * size + within)
+        self._shape = (count, size)
+        self.entries = slope.nnz
+        self._used = self._padded(movable)
+        entries = slope.tocoo()
         blocks = np.zeros((count * size, size))
         blocks[self._places.numpy()[entries.row], within[entries.col]] = entries.data
         self._blocks = torch.from_numpy(blocks).view(count, size, size) * (self._used[:, None] & self._used[..., None])

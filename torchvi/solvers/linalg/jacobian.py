@@ -19,7 +19,9 @@ class Pullback:
     """
 
     def __init__(self, output: Tensor, inputs: Sequence[Tensor], vectorize: bool = False) -> None:
-        self.output, self._inputs, self._vectorize = output, list(inputs), vectorize
+        self.output = output
+        self._inputs = list(inputs)
+        self._vectorize = vectorize
 
     def __call__(self, v: Tensor) -> Tensor:
         if not self.output.requires_grad:

@@ -10,7 +10,9 @@ from torch import Tensor
 from ..._common.tracing import is_readable
 from .probe import probe
 
-_KRYLOV_SIZE, _KRYLOV_ENTRIES = 200, 2**25  # the most basis vectors, and entries in all, before a restart
+# the most basis vectors, and entries in all, before a restart
+_KRYLOV_SIZE = 200
+_KRYLOV_ENTRIES = 2**25
 _MAX_PRODUCTS = 10_000
 _SINGULAR = 0.7  # a matrix whose inverse magnifies by eps to minus this power leaves too few good digits
 _ATTAINABLE = 0.67  # GMRES aims at eps to this power, which it reaches up to condition numbers of about eps^(-1/3)
@@ -24,7 +26,8 @@ def solve_direct(matrix: Tensor, rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
     A singular row gets its least-squares solution. It is trusted if that is exact for ``rhs``, and for any right-hand
     side that is zero beyond its first ``n`` entries. The matrices have to be of order 1.
     """
-    eps, random = torch.finfo(rhs.dtype).eps, probe(matrix[:, 0])
+    eps = torch.finfo(rhs.dtype).eps
+    random = probe(matrix[:, 0])
     factors = torch.linalg.lu_factor_ex(matrix)[:2]
     solution, response = (torch.linalg.lu_solve(*factors, side[..., None])[..., 0] for side in (rhs, random))
     # Solving for a random vector as well estimates the norm of the inverse.
@@ -43,7 +46,8 @@ def solve_direct(matrix: Tensor, rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
 
 def solve_matrix_free(apply: Callable[[Tensor], Tensor], rhs: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """As ``solve_direct``, from products alone."""
-    eps, random = torch.finfo(rhs.dtype).eps, _leading(probe(rhs), n)
+    eps = torch.finfo(rhs.dtype).eps
+    random = _leading(probe(rhs), n)
     solution, failed = _gmres(apply, rhs, eps**_ATTAINABLE)
     # A singular system can still be consistent with one right-hand side, but not with a random one.
     return solution, failed | _gmres(apply, random, max(_CONSISTENT, eps**0.5))[1]
@@ -56,8 +60,10 @@ def _leading(vectors: Tensor, n: int) -> Tensor:
 def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     """Restarted GMRES to a relative residual of ``tol``. Unlike a fixed-point iteration, it copes with rotation."""
     size = min(rhs.shape[1], max(20, min(_KRYLOV_SIZE, _KRYLOV_ENTRIES // rhs.numel())))
-    solution, residual = torch.zeros_like(rhs), rhs
-    target, error = tol * rhs.norm(dim=1), rhs.norm(dim=1)
+    solution = torch.zeros_like(rhs)
+    residual = rhs
+    target = tol * rhs.norm(dim=1)
+    error = rhs.norm(dim=1)
     for _ in range(_MAX_PRODUCTS // size):
         if (error <= target).all():
             break
@@ -66,7 +72,8 @@ def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[
         better = (new.norm(dim=1) < _PROGRESS * error) & (error > target)
         if not better.any():
             break
-        solution, residual = torch.where(better[:, None], trial, solution), torch.where(better[:, None], new, residual)
+        solution = torch.where(better[:, None], trial, solution)
+        residual = torch.where(better[:, None], new, residual)
         error = residual.norm(dim=1)
     return solution, ~(error <= target)
 
@@ -74,8 +81,10 @@ def _gmres(apply: Callable[[Tensor], Tensor], rhs: Tensor, tol: float) -> tuple[
 def _cycle(apply: Callable[[Tensor], Tensor], residual: Tensor, size: int, target: Tensor) -> Tensor:
     """The correction from one Krylov space, by Arnoldi's process and a small least-squares problem."""
     rows, n = residual.shape
-    eps, start = torch.finfo(residual.dtype).eps, residual.new_zeros((rows, size + 1, 1))
-    basis, hessenberg = residual.new_zeros((rows, size + 1, n)), residual.new_zeros((rows, size + 1, size))
+    eps = torch.finfo(residual.dtype).eps
+    start = residual.new_zeros((rows, size + 1, 1))
+    basis = residual.new_zeros((rows, size + 1, n))
+    hessenberg = residual.new_zeros((rows, size + 1, size))
     start[:, 0, 0] = residual.norm(dim=1)
     basis[:, 0] = residual / start[:, 0].clamp(min=torch.finfo(residual.dtype).tiny)
     for k in range(1, size + 1):

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-_FLOPS, _SECONDS_AN_ENTRY = 1e10, 1e-7  # measured rates of SuperLU, for the operations that the envelope counts
+# measured rates of SuperLU, for the operations that the envelope counts
+_FLOPS = 1e10
+_SECONDS_AN_ENTRY = 1e-7
 _HUB = 10.0  # a row with this many times sqrt(n) entries is too full to be ordered with the others
 _NARROW = 100.0  # an envelope that takes fewer operations than this for each entry cannot be improved by much
 _MOST_NEIGHBOURS = 40  # minimum-degree ordering takes very long on rows that are fuller than this
@@ -27,7 +29,8 @@ class Ordering:
 
     def __init__(self, matrix: Any, multipliers: np.ndarray) -> None:
         self._pattern = pattern = (abs(matrix) + abs(matrix).T).tocsr()
-        size, self._degrees = pattern.shape[0], np.diff(pattern.indptr)
+        size = pattern.shape[0]
+        self._degrees = np.diff(pattern.indptr)
         full = self._degrees > _HUB * math.sqrt(size)
         choices = {
             hubs.tobytes(): hubs for hubs in (full, self._degrees > 3 * np.median(self._degrees), full | multipliers)
@@ -42,7 +45,8 @@ class Ordering:
         """With ``hubs`` last: the operations, the factors' entries, the order of the other rows, and the hubs."""
         from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-        others, last = np.nonzero(~hubs)[0], np.nonzero(hubs)[0]
+        others = np.nonzero(~hubs)[0]
+        last = np.nonzero(hubs)[0]
         count = float(len(last))
         if not len(others):
             return count**3, count**2, others, last
@@ -67,9 +71,12 @@ class Ordering:
         from scipy.sparse import diags
         from scipy.sparse.linalg import splu
 
-        rest, last, pattern = self._rest, self._last, self._pattern
+        rest = self._rest
+        last = self._last
+        pattern = self._pattern
         if pattern.shape[0] <= _ALWAYS_MINIMUM_DEGREE:
-            rest, last = np.arange(pattern.shape[0]), last[:0]
+            rest = np.arange(pattern.shape[0])
+            last = last[:0]
         elif self._flops <= _NARROW * pattern.nnz or not len(rest):
             return np.r_[rest, last]
         rest = np.sort(rest)

@@ -17,7 +17,9 @@ import torch
 from .jacobian import Pullback
 
 _PRIMES = (7, 13, 29, 53, 101, 211, 401, 809, 1601)
-_SAMPLED_ROWS, _FULLEST = 7, 0.05  # a matrix whose usual row is fuller than this share is not treated as sparse
+# a matrix whose usual row is fuller than this share is not treated as sparse
+_SAMPLED_ROWS = 7
+_FULLEST = 0.05
 _CHUNK_ENTRIES = 2**19  # products are taken in batches of this many entries, between which the time is checked
 MAX_ENTRIES = 10_000_000  # about 400 MB while the matrix is assembled
 
@@ -39,9 +41,12 @@ class SparseJacobian:
     is_full = False  # whether the rows that were sampled are those of a dense matrix
 
     def __init__(self, n: int, eps: float) -> None:
-        self._n, self._rounds = n, list[_Round]()
+        self._n = n
+        self._rounds = list[_Round]()
         self._weights, self._second, self._test = np.random.default_rng(0).uniform(1, 2, (3, n))
-        self._noise, self._match = eps**0.75, eps**0.5  # relative sizes of rounding errors, and of a safe agreement
+        # relative sizes of rounding errors, and of a safe agreement
+        self._noise = eps**0.75
+        self._match = eps**0.5
 
     def at(self, pullback: Derivative, most_products: float) -> Generator[int, None, Any]:
         """The Jacobian as a SciPy matrix, or ``None`` if that takes more than ``most_products``."""
@@ -55,7 +60,8 @@ class SparseJacobian:
             matrix = matrix + (yield from self._refresh(pullback, matrix, known))
         if self._rounds and not self._missing(matrix, expected).any():
             return matrix
-        matrix, self._rounds = csr_array((self._n, self._n)), []
+        matrix = csr_array((self._n, self._n))
+        self._rounds = []
         # A few rows show how full the matrix is, and a prime below their count of entries would tell none apart.
         units = np.arange(self._n) == np.linspace(0, self._n, _SAMPLED_ROWS + 2).astype(int)[1:-1, None]
         usual = np.median(np.count_nonzero(self._multiply(pullback, units.astype(float)), axis=1))
@@ -63,9 +69,11 @@ class SparseJacobian:
         if self.is_full or usual * self._n > MAX_ENTRIES:
             return None
         for prime in (prime for prime in _PRIMES if prime >= usual):
-            if not (missing := self._missing(matrix, expected)).any():
+            missing = self._missing(matrix, expected)
+            if not missing.any():
                 break
-            if (most_products := most_products - 3 * prime) < 0 or matrix.nnz > MAX_ENTRIES:
+            most_products = most_products - 3 * prime
+            if most_products < 0 or matrix.nnz > MAX_ENTRIES:
                 return None
             matrix = matrix + (yield from self._discover(pullback, matrix, prime, missing, np.abs(expected)))
         return None if self._missing(matrix, expected).any() else matrix
@@ -92,7 +100,8 @@ class SparseJacobian:
     def _discover(
         self, pullback: Derivative, known: Any, prime: int, missing: np.ndarray, sizes: np.ndarray
     ) -> Generator[int, None, Any]:
-        found, positions = [], np.arange(self._n) // prime + 1
+        found = []
+        positions = np.arange(self._n) // prime + 1
         floor = np.where(missing, self._noise * np.maximum(sizes, abs(known).T @ self._test), np.inf)
         for groups in self._chunks(prime):
             yield 3 * len(groups)
@@ -101,7 +110,9 @@ class SparseJacobian:
                 for weights in (self._weights, self._weights * positions, self._second)
             )
             index, columns = np.nonzero(np.abs(sums) > floor)
-            sums, placed, check = sums[index, columns], placed[index, columns], check[index, columns]
+            sums = sums[index, columns]
+            placed = placed[index, columns]
+            check = check[index, columns]
             rows = (np.clip(np.rint(placed / sums), 1, positions[-1]).astype(int) - 1) * prime + groups[index]
             rows = np.minimum(rows, self._n - 1)
             values = sums / self._weights[rows]
@@ -114,7 +125,8 @@ class SparseJacobian:
         return self._assemble(values, rows, columns)
 
     def _refresh(self, pullback: Derivative, known: Any, found: _Round) -> Generator[int, None, Any]:
-        values, membership = np.empty(len(found.rows)), found.rows % found.prime
+        values = np.empty(len(found.rows))
+        membership = found.rows % found.prime
         for groups in self._chunks(found.prime):
             yield len(groups)
             own = slice(*np.searchsorted(membership, [groups[0], groups[-1] + 1]))

@@ -18,7 +18,9 @@ from .ordering import Ordering
 _PIVOT = 1e-3  # SuperLU leaves the diagonal for a pivot this many times smaller than the largest in its column
 _MOST_PIVOTED = 2000  # in a larger system that could fill the memory, so pivots stay on the diagonal,
 _STATIC_RIDGE = 1e-9  # where this keeps them away from zero
-_REFINEMENTS, _REFINED = 6, 1e-10  # a solution is refined this often at most, or until its residual is this share
+# a solution is refined this often at most, or until its residual is this share
+_REFINEMENTS = 6
+_REFINED = 1e-10
 _DENSE_FLOPS = 3e10  # measured for LAPACK's factorisation on two cores
 _STORED = 1e-300  # keeps a place in a sparse matrix, and changes no sum
 _DRIFT = 0.05  # an ordering is reused until the number of entries changes by this share
@@ -60,14 +62,18 @@ class DenseSystem(System):
     """A batch of systems, from ``(rows, n, n)`` Jacobians."""
 
     def __init__(self, slope: Tensor, movable: Tensor, group: Tensor) -> None:
-        self._slope, self._n, groups = slope, slope.shape[1], int(group.max()) + 1
+        self._slope = slope
+        self._n = slope.shape[1]
+        groups = int(group.max()) + 1
         sums = (group[:, None] == torch.arange(groups, device="cpu")[:, None]) & movable[:, None]
         self._matrix = torch.nn.functional.pad(slope * (movable[:, None] & movable[..., None]), (0, groups, 0, groups))
-        self._matrix[:, self._n :, : self._n], self._matrix[:, : self._n, self._n :] = -sums.double(), sums.mT
+        self._matrix[:, self._n :, : self._n] = -sums.double()
+        self._matrix[:, : self._n, self._n :] = sums.mT
         self._used = torch.cat([movable, sums.any(2)], 1)
         sizes = self._matrix.abs()
         self._sizes = torch.maximum(sizes, sizes.mT).float()  # float32 is enough for a scaling, and twice as fast
-        self.entries, self.seconds = slope.numel(), dense_seconds(self._n + groups) * len(slope)
+        self.entries = slope.numel()
+        self.seconds = dense_seconds(self._n + groups) * len(slope)
 
     def times(self, dx: Tensor) -> Tensor:
         return (dx[:, None] @ self._slope.mT)[:, 0]
@@ -76,7 +82,8 @@ class DenseSystem(System):
         self._chosen = chosen
         pick = slice(None) if len(chosen) == len(diagonal) else chosen
         diagonal = torch.nn.functional.pad(diagonal, (0, self._used.shape[1] - self._n))
-        diagonal, sizes = torch.where(self._used, diagonal, 1)[pick], self._sizes[pick]
+        diagonal = torch.where(self._used, diagonal, 1)[pick]
+        sizes = self._sizes[pick]
         scale = torch.ones_like(diagonal)
         for _ in range(2):
             coupled = (sizes * scale[:, None].float()).amax(2)
@@ -103,8 +110,11 @@ class SparseSystem(System):
     def __init__(self, slope: Any, movable: Tensor, group: Tensor, like: SparseSystem | None = None) -> None:
         from scipy import sparse
 
-        self._slope, self._n, self.entries = slope, slope.shape[0], slope.nnz
-        keep, groups = movable[0].numpy(), group[0].long().numpy()
+        self._slope = slope
+        self._n = slope.shape[0]
+        self.entries = slope.nnz
+        keep = movable[0].numpy()
+        groups = group[0].long().numpy()
         members = np.nonzero(keep & (groups >= 0))[0]
         sums = sparse.csr_array((np.ones(len(members)), (groups[members], members)), (groups.max() + 1, self._n))
         if not keep.all():
@@ -118,18 +128,18 @@ class SparseSystem(System):
         self._ordering: Ordering = (
             like._ordering if like and alike else Ordering(self._matrix, np.arange(len(self._used)) >= self._n)
         )
-        self.seconds, self._sorted = self._ordering.seconds, False
+        self.seconds = self._ordering.seconds
+        self._sorted = False
 
     def _sort(self) -> None:
         self._order = order = self._ordering.order()
         self._matrix = matrix = self._matrix[:, order]
-        matrix.indices, matrix.has_sorted_indices = (
-            np.argsort(order).astype(matrix.indices.dtype)[matrix.indices],
-            False,
-        )
+        matrix.indices = np.argsort(order).astype(matrix.indices.dtype)[matrix.indices]
+        matrix.has_sorted_indices = False
         matrix.sort_indices()
         self._columns = np.repeat(np.arange(len(order)), np.diff(matrix.indptr))
-        self._diagonal, self._sorted = np.nonzero(matrix.indices == self._columns)[0], True
+        self._diagonal = np.nonzero(matrix.indices == self._columns)[0]
+        self._sorted = True
 
     def times(self, dx: Tensor) -> Tensor:
         return torch.from_numpy(self._slope @ dx[0].numpy())[None]
@@ -142,7 +152,8 @@ class SparseSystem(System):
         added = np.where(self._used, np.pad(diagonal[0].numpy(), (0, len(self._used) - self._n)), 1)[self._order]
         matrix = self._matrix.copy()
         if matrix.indices.dtype != np.intc:  # older SciPy does not convert them for SuperLU
-            matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+            matrix.indices = matrix.indices.astype(np.intc)
+            matrix.indptr = matrix.indptr.astype(np.intc)
         matrix.data[self._diagonal] += added
         scale = torch.ones(matrix.shape[0], dtype=torch.float64, device="cpu")
         for _ in range(2):
@@ -165,7 +176,8 @@ class SparseSystem(System):
             residual = scaled - self._scaled @ found + self._extra_ridge * found
             if not _REFINED * size < (error := np.linalg.norm(residual)) < last / 2:
                 break
-            found, last = found + self._factors.solve(residual), error
+            found = found + self._factors.solve(residual)
+            last = error
         result = np.empty_like(found)
         result[self._order] = found
         return torch.from_numpy(result)[None] * self.scale

@@ -20,7 +20,8 @@ from .stabilizers import Stabilizer
 _NEWTON_SIZE = 1500  # the most unknowns for which Jacobians are formed
 _NEWTON_STEPS = 10  # a stage that needs more is too long, and is shortened
 _FIRST_ORDER_STEPS = 4000
-_MAX_STAGES, _MAX_DECADES = 200, 60
+_MAX_STAGES = 200
+_MAX_DECADES = 60
 _DECADE = math.log(10)
 _SHORTEST = 0.002  # in the weight's logarithm: a stage that fails even at this length is at a jump of the path
 _CLOSENESS = 1e-7  # how near the path a point has to be, relative to its size
@@ -40,19 +41,25 @@ class Path:
     def __init__(
         self, problem: Problem, stabilizer: Stabilizer, tol: float = math.inf, newton_only: bool = False
     ) -> None:
-        self.problem, self.stabilizer, self.eps, self.tol = problem, stabilizer, problem.space.eps, tol
+        self.problem = problem
+        self.stabilizer = stabilizer
+        self.eps = problem.space.eps
+        self.tol = tol
         start = problem.space.read()
         for x in (stabilizer.minimum(start), start):  # the field need not be defined where the path begins
-            if (g := problem.field(x)).isfinite().all():
+            g = problem.field(x)
+            if g.isfinite().all():
                 break
         else:
             raise non_finite_field("at the starting point")
-        self.x, self.alpha = x, math.inf
+        self.x = x
+        self.alpha = math.inf
         self.noise = float((problem.field(x) - g).norm()) if problem.noisy else 0.0
         self.scale = self._slope(x, g)
         # Where the path stays at 0, accuracy is measured against the field's first push, or else against 1.
         self._least_size = self.eps * min(float(g.norm()) / self.scale, problem.space.width(probe(x))) or 1.0
-        self._rows, self._newton_only = OneRow(problem), newton_only
+        self._rows = OneRow(problem)
+        self._newton_only = newton_only
         self._newton = Newton(self._rows)
         self._z: Tensor | None = None
 
@@ -62,11 +69,13 @@ class Path:
 
     def _slope(self, x: Tensor, g: Tensor) -> float:
         """The order of the field's Lipschitz constant, or for a nearly constant field its size over the domain's."""
-        space, direction = self.problem.space, probe(x)
+        space = self.problem.space
+        direction = probe(x)
         size = max(float(x.norm()), min(space.width(direction), 1.0)) or 1.0
         near = space.project(x + 0.1 * size * direction / direction.norm())
         change = float((self.problem.field(near, exact=True) - self.problem.field(x, exact=True)).norm())
-        distance, push = float((near - x).norm()), float(g.norm())
+        distance = float((near - x).norm())
+        push = float(g.norm())
         slope = change / distance if distance and change < math.inf else 0.0
         if slope and change > _NOISY * self.eps * push:  # the field may vanish far away, if the domain goes that far
             size = max(size, min(space.width(direction), push / slope))
@@ -86,7 +95,8 @@ class Path:
 
     def go_to(self, alpha: float) -> Steps:
         """Move to the weight ``alpha``, in stages as short as they need to be."""
-        reach, newton = _DECADE, len(self.x) <= _NEWTON_SIZE
+        reach = _DECADE
+        newton = len(self.x) <= _NEWTON_SIZE
         for _ in range(_MAX_STAGES):
             if self.alpha == alpha:
                 return True
@@ -118,13 +128,16 @@ class Path:
         equations = self.stabilizer.equations(self._rows, alpha, 1 / self.scale)
 
         def is_done(at: Iterate, last: Tensor) -> Tensor:
-            (wanted, floor), error = self._accuracy(alpha, at.x, at.g), at.values.norm(dim=1)
+            (wanted, floor) = self._accuracy(alpha, at.x, at.g)
+            error = at.values.norm(dim=1)
             return (error <= max(wanted, floor)) | ((last / 2 <= error) & (error <= _NOISY * floor))
 
         z = self._z if self._z is not None else equations.lift(self.x[None], self._rows.field(self.x[None]))
         at, done = yield from self._newton.solve(equations, z, is_done, _NEWTON_STEPS, 20 * self.noise)
         if done:
-            self._z, self.x, self.alpha = at.z, at.x[0], alpha
+            self._z = at.z
+            self.x = at.x[0]
+            self.alpha = alpha
         return bool(done)
 
     def _first_order_stage(self, alpha: float) -> Steps:
@@ -133,7 +146,9 @@ class Path:
             if step % 8 == 0:
                 method.tol = max(self._accuracy(alpha, *method.best))
             if method.best_error <= method.tol:
-                self._z, self.x, self.alpha = None, method.best.x, alpha
+                self._z = None
+                self.x = method.best.x
+                self.alpha = alpha
                 return True
             method.step()
             yield
@@ -145,7 +160,9 @@ class _Regularized(OneRow):
 
     def __init__(self, path: Path, alpha: float) -> None:
         super().__init__(path.problem)
-        self._path, self._alpha, self.space = path, alpha, path.stabilizer.space
+        self._path = path
+        self._alpha = alpha
+        self.space = path.stabilizer.space
         self.entropic = self.space.entropic
 
     def field(self, x: Tensor) -> Tensor:

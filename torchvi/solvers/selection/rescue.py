@@ -23,7 +23,8 @@ def newton_aids(problem: Problem, tol: float) -> list[Aid]:
     def run(best: Callable[[], Tensor]) -> Iterator[Progress]:
         yield Progress(_PRICE)
         problem.space.write(best())
-        path, found = Path(problem, Stabilizer(problem.space, best()), tol / 10, newton_only=True), []
+        path = Path(problem, Stabilizer(problem.space, best()), tol / 10, newton_only=True)
+        found = []
 
         def offer() -> bool:
             found.append(Progress(0, path.x, problem.error(path.x)))

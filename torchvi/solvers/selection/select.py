@@ -27,10 +27,12 @@ class Selection(Planned):
     """Follows the path until it stops moving. It reports no error: an ordinary method then finishes from there."""
 
     shortfall = "selection"
-    name, tol = "newton", 0.0
+    name = "newton"
+    tol = 0.0
 
     def __init__(self, problem: Problem, select: str) -> None:
-        self.problem, self._settled = problem, False
+        self.problem = problem
+        self._settled = False
         self._kind = Entropy if select == "max_entropy" else Stabilizer
         self._kind(problem.space)  # refuses an unfit domain before anything moves
         self._x = problem.space.read()
@@ -45,7 +47,8 @@ class Selection(Planned):
         return self._settled and moved <= 10 * accuracy(self.problem.space.eps) * float(self._x.norm())
 
     def _plan(self) -> Iterator[None]:
-        problem, game = self.problem, self.problem.view.core
+        problem = self.problem
+        game = self.problem.view.core
         if not isinstance(game, MatrixGame):
             self._settled = yield from self._follow(problem, [self._x])
             return
@@ -60,13 +63,18 @@ class Selection(Planned):
 
     def _follow(self, problem: Problem, outputs: list[Tensor]) -> Steps:
         """Shrink the weight until the path moves only by rounding, and write its end to ``outputs``."""
-        path, eps = Path(problem, self._kind(problem.space)), problem.space.eps
-        previous, change, weight = path.x, math.inf, 1.0
+        path = Path(problem, self._kind(problem.space))
+        eps = problem.space.eps
+        previous = path.x
+        change = math.inf
+        weight = 1.0
         unit = path.scale * path.size**self._kind.degree
 
         def has_settled() -> bool:
             nonlocal previous, change, weight
-            previous, change, weight = path.x, float((path.x - previous).norm()) / path.size, path.alpha / unit
+            change = float((path.x - previous).norm()) / path.size
+            previous = path.x
+            weight = path.alpha / unit
             for output, part in zip(outputs, path.x.split([len(output) for output in outputs])):
                 output.copy_(part)
             return weight <= eps**0.5 and change <= _ROUNDING * eps / weight

@@ -42,7 +42,8 @@ class Stabilization(Planned):
     name = "newton"
 
     def __init__(self, problem: Regularized, delta: float, rule: str, bound: float | None, tol: float) -> None:
-        self.problem, self.path = problem, Path(problem, Stabilizer(problem.space), tol / 10)
+        self.problem = problem
+        self.path = Path(problem, Stabilizer(problem.space), tol / 10)
         self.tol = tol + 4 * self.path.noise
         self.plan = self._plan(delta, rule, bound)
 
@@ -70,12 +71,14 @@ class Stabilization(Planned):
 
     def _search(self, is_small_enough: Callable[[], bool], least: float) -> Steps:
         """Go to the largest weight that passes the test, by decades and then by bisection; or else to ``least``."""
-        path, first = self.path, max(_HEAVIEST * self.path.scale, least)
+        path = self.path
+        first = max(_HEAVIEST * self.path.scale, least)
         if not (yield from path.descend(first, least, is_small_enough)):
             return False
         if not is_small_enough():
             return True
-        low, high = path.alpha, min(10 * path.alpha, first)
+        low = path.alpha
+        high = min(10 * path.alpha, first)
         while high > low * (1 + _BISECTED):
             middle = math.sqrt(low * high)
             if not (yield from path.go_to(middle)):

@@ -21,7 +21,8 @@ class Stabilizer:
     degree = 0  # a weight comparable to the field is its slope times the point's size to this power
 
     def __init__(self, space: Product, centre: Tensor | float = 0.0) -> None:
-        self.space, self._centre = space, centre
+        self.space = space
+        self._centre = centre
 
     def minimum(self, like: Tensor) -> Tensor:
         """The point of the domain where h is least, at which the path begins."""
@@ -69,7 +70,9 @@ class Entropy(Stabilizer):
 
 class _InLogits:
     def __init__(self, entropy: Entropy, weight: float, step: float) -> None:
-        self._entropy, self.weight, self._step = entropy, weight, step
+        self._entropy = entropy
+        self.weight = weight
+        self._step = step
 
     def lift(self, x: Tensor, g: Tensor) -> Tensor:
         return self._entropy.gradient(x)
@@ -82,7 +85,8 @@ class _InLogits:
 
     def matrix(self, z: Tensor, g: Tensor, slope: Tensor, chosen: Tensor) -> Tensor:
         with torch.enable_grad():
-            z, g = z.detach().requires_grad_(), g.detach().requires_grad_()
+            z = z.detach().requires_grad_()
+            g = g.detach().requires_grad_()
             x = self.point(z)
             by_z, by_g = jacobian(self.values(z, x, g), [z, g], vectorize=True).chunk(2, 2)
             return by_z + by_g @ slope @ jacobian(x, [z], vectorize=True)

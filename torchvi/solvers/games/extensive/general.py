@@ -19,7 +19,9 @@ from .states import States
 
 _RESPONSES = 8  # rounds of best responses; where they find a pure equilibrium, they seldom need more
 _MOST_DENSE = 2500  # sequences: the path and the finish factor matrices of this size, which take about 600 MB
-_FIRST_ROUNDS, _GROWTH = 4, 1.3  # of regret matching, before the first measurement and from one to the next
+# of regret matching, before the first measurement and from one to the next
+_FIRST_ROUNDS = 4
+_GROWTH = 1.3
 _FORESIGHT = 0.3  # on Sheriff, 0 needs thousands of rounds where this needs 100, and 0.6 or more is unsteady
 _MOST_BETWEEN = 50  # rounds between two measurements
 _FLOOR = 16.0  # times eps and the payoffs' size: no point can be expected to have a smaller NashConv
@@ -71,7 +73,8 @@ class GeneralTreeMethod(TreeMethod):
                 values = own.fold(earnings(self._leaves, plans, i), Level.largest)
                 best = torch.zeros_like(values)
                 for level in own.levels(values):
-                    best[level.sequences] = (mine := values[level.sequences]) == level.largest(mine)[level.decision]
+                    mine = values[level.sequences]
+                    best[level.sequences] = mine == level.largest(mine)[level.decision]
                 kept = best * own.behaviour(plans[i])  # among equals, a player stays with what it had
                 kept[1:] = torch.where(own.sums(kept) > 0, kept[1:], best[1:])
                 plans[i] = own.plan(own.behaviour(kept))
@@ -79,11 +82,15 @@ class GeneralTreeMethod(TreeMethod):
             yield
 
     def _regret_matching(self, states: States | None, price: float) -> Iterator[None]:
-        due, next_finish, mark, marked = _FIRST_ROUNDS, 4 * price, math.inf, 0
+        due = _FIRST_ROUNDS
+        next_finish = 4 * price
+        mark = math.inf
+        marked = 0
         for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes, _FORESIGHT), 1):
             self._problem.evaluations += 1
             if count >= due:
-                due, candidates = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN), []
+                due = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN)
+                candidates = []
                 for plans in (latest, averages):
                     self._offer(plans, "regret matching")
                     candidates.append((self.error, plans))
@@ -92,7 +99,8 @@ class GeneralTreeMethod(TreeMethod):
                     next_finish = max(1.5 * count, count + 4 * price)
                     self._offer(states.plans(finish(states, states.point(plans), FINISH_STEPS)), "regret matching")
                 if error < mark / 2:
-                    mark, marked = error, count
+                    mark = error
+                    marked = count
                 elif count > _PATIENCE + 4 * marked:
                     return
             yield

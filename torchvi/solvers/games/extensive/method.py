@@ -29,7 +29,10 @@ class TreeMethod(Planned):
 
     def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
         assert problem.game is not None
-        self._problem, self._leaves, self.tol, self._budget = problem, problem.game.leaves(), tol, budget
+        self._problem = problem
+        self._leaves = problem.game.leaves()
+        self.tol = tol
+        self._budget = budget
         self._treeplexes: list[Any] = [block.domain for block in problem.space.blocks]
         self._best = problem.space.read()
         self.error = self.best_error = problem.error(self._best)
@@ -46,7 +49,9 @@ class TreeMethod(Planned):
         self.error = self._problem.error(x)
         self._problem.evaluations += 1
         if self.error < self.best_error:
-            self._best, self.best_error, self.name = x, self.error, name
+            self._best = x
+            self.best_error = self.error
+            self.name = name
 
 
 class ZeroSumMethod(TreeMethod):
@@ -61,10 +66,12 @@ class ZeroSumMethod(TreeMethod):
 
     def _plan(self) -> Iterator[None]:
         payoff = precise(self._problem.view.core.payoff).coalesce()
-        rounds, values = regret_matching(self._leaves, self._treeplexes), payoff.values()
+        rounds = regret_matching(self._leaves, self._treeplexes)
+        values = payoff.values()
         yield from self._rounds(rounds, 1 + len(values) // _ENTRIES_A_ROUND)
         for method in ("highs", "highs-ipm"):
-            if (plans := solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())) is not None:
+            plans = solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())
+            if plans is not None:
                 self._offer(plans, "linear program")
             yield
         if self.best_error > _FLOOR * self._problem.space.eps * float(values.abs().max()):

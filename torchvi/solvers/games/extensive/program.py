@@ -26,7 +26,8 @@ def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], method: str, s
     values = values / (np.median(np.abs(values[values != 0])) if values.any() else 1)
     matrix = sparse.csr_array((values, payoff.indices().cpu().numpy()), tuple(payoff.shape))
     first, second = map(_flow_constraints, treeplexes)
-    (count, _), (rows, plans) = first.shape, second.shape
+    (count, _) = first.shape
+    (rows, plans) = second.shape
     options = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
     result = linprog(
         np.eye(1, plans + count, plans)[0],
@@ -47,7 +48,8 @@ def _flow_constraints(treeplex: Treeplex) -> Any:
     """Row 0 picks the empty sequence, and each decision's row is its actions' mass less its parent's."""
     from scipy import sparse
 
-    decision, parent = treeplex.decision.cpu().numpy(), treeplex.parent.cpu().numpy()
+    decision = treeplex.decision.cpu().numpy()
+    parent = treeplex.parent.cpu().numpy()
     rows = np.r_[0, decision + 1, np.arange(len(parent)) + 1]
     columns = np.r_[np.arange(len(decision) + 1), parent]
     return sparse.csr_array((np.r_[np.ones(len(decision) + 1), -np.ones(len(parent))], (rows, columns)))

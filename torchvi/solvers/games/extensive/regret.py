@@ -11,7 +11,10 @@ from ....domains.treeplex import Treeplex
 from ....operators.finite.extensive import earnings
 from ....operators.finite.tree import Leaves
 
-_POSITIVE_POWER, _NEGATIVE_SHARE, _AVERAGE_POWER = 1.5, 0.5, 2  # the discounts that the paper recommends
+# the discounts that the paper recommends
+_POSITIVE_POWER = 1.5
+_NEGATIVE_SHARE = 0.5
+_AVERAGE_POWER = 2
 
 
 def regret_matching(
@@ -25,7 +28,9 @@ def regret_matching(
     regrets = [leaves.payoffs.new_zeros(len(own.decision) + 1) for own in treeplexes]
     behaviours = [own.behaviour(regret) for own, regret in zip(treeplexes, regrets)]
     plans = [own.plan(behaviour) for own, behaviour in zip(treeplexes, behaviours)]
-    averages, weight, rounds = list(plans), 0.0, 0
+    averages = list(plans)
+    weight = 0.0
+    rounds = 0
     while True:
         rounds += 1
         weight += rounds**_AVERAGE_POWER

@@ -23,7 +23,8 @@ class States(Agents):
     def __init__(self, leaves: Leaves, treeplexes: Sequence[Treeplex]) -> None:
         self._tree, self._places = _joined(treeplexes, leaves.payoffs)
         self.owner = self._tree.decision.to(leaves.sequences)
-        self.size, self.count = len(self.owner), len(self._tree.parent)
+        self.size = len(self.owner)
+        self.count = len(self._tree.parent)
         parent = self._tree.parent.to(self.owner)
         self._all = Level(slice(1, None), self.owner, parent, parent[self.owner])
         self._sequences = torch.stack([places[own] for places, own in zip(self._places, leaves.sequences)])
@@ -68,7 +69,8 @@ class States(Agents):
         return self._tree.expected(rewards, behaviour), plan, reach
 
     def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        behaviour, before = torch.cat([x.new_ones(1), x[0]]), self._all.before
+        behaviour = torch.cat([x.new_ones(1), x[0]])
+        before = self._all.before
         values, plan, reach = self._values(self._payoffs, behaviour)
         by_plan = x.new_zeros((self.size + 1) ** 2)  # row t has the rewards' derivatives in entry t of the plan
         for pair, cells in zip(self._pairs, self._cells):
@@ -92,7 +94,10 @@ def _joined(treeplexes: Sequence[Treeplex], like: Tensor) -> tuple[Treeplex, lis
     """One treeplex with all the decisions, which share the empty sequence, and the place of each player's sequences."""
     levels = [own.levels(like) for own in treeplexes]
     places = [torch.zeros(len(own.decision) + 1, dtype=torch.long, device=like.device) for own in treeplexes]
-    parents, actions, depths, size = [], [], [], 1
+    parents = []
+    actions = []
+    depths = []
+    size = 1
     for depth in range(max(map(len, levels))):
         depths.append(0)
         for own, level in ((own, path[depth]) for own, path in zip(places, levels) if depth < len(path)):

@@ -22,18 +22,23 @@ class Halpern:
     """
 
     def __init__(self, matrix: Tensor, x: Tensor, y: Tensor) -> None:
-        self.matrix, self.transposed = matrix, matrix.mT
+        self.matrix = matrix
+        self.transposed = matrix.mT
         if matrix.is_sparse:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-                self.matrix, self.transposed = matrix.to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
-        x, y = x.to(matrix.dtype), y.to(matrix.dtype)
+                self.matrix = matrix.to_sparse_csr()
+                self.transposed = matrix.t().coalesce().to_sparse_csr()
+        x = x.to(matrix.dtype)
+        y = y.to(matrix.dtype)
         self.sizes = [len(x), len(y), len(x), len(y)]
         self.state = self.anchor = self.image = torch.cat([x, y, self.matrix @ y, self.transposed @ x])
-        self.step_size, self.balance = 0.99 / self._norm(), 1.0
+        self.step_size = 0.99 / self._norm()
+        self.balance = 1.0
         self.steps = self.age = self.restarts = 0
         self.first = self.last = math.inf
-        self._rows, self._columns = _Projection(), _Projection()
+        self._rows = _Projection()
+        self._columns = _Projection()
 
     def _norm(self) -> float:
         """The matrix's norm on vectors that sum to zero, the only directions in which strategies move."""
@@ -50,13 +55,15 @@ class Halpern:
     def step(self) -> float:
         """Take a step, and return the gap of ``strategies()`` as far as this dtype can tell."""
         x, y, rewards, costs = self.state.split_with_sizes(self.sizes)
-        up, down = self.step_size * self.balance, self.step_size / self.balance
+        up = self.step_size * self.balance
+        down = self.step_size / self.balance
         new_x = self._rows(torch.add(x, rewards, alpha=up))
         new_costs = self.transposed @ new_x
         new_y = self._columns(torch.add(y, costs.lerp(new_costs, 2.0), alpha=-down))
         new_rewards = self.matrix @ new_y
         self.image = torch.cat([new_x, new_y, new_rewards, new_costs])
-        self.steps, self.age = self.steps + 1, self.age + 1
+        self.steps = self.steps + 1
+        self.age = self.age + 1
         if (self.age == 1 or self.age % 8 == 0) and self._restart_is_due(up, down):
             self._restart()
         else:
@@ -72,7 +79,8 @@ class Halpern:
         if square < 0 or square > 2 * self.first:  # the residual cannot grow unless the norm was underestimated
             self.step_size *= 0.9
             return True
-        rising, self.last = square > self.last, square
+        rising = square > self.last
+        self.last = square
         return square <= 0.04 * self.first or (rising and square <= 0.25 * self.first) or self.age >= 0.36 * self.steps
 
     def _restart(self) -> None:
@@ -80,7 +88,8 @@ class Halpern:
         if min(dx, dy) > 0:  # the player with farther to go gets the longer step
             self.balance = min(max(math.sqrt(self.balance * dx / dy), 1e-4), 1e4)
         self.state = self.anchor = self.image
-        self.age, self.restarts = 0, self.restarts + 1
+        self.age = 0
+        self.restarts = self.restarts + 1
 
 
 class _Projection:
@@ -93,7 +102,8 @@ class _Projection:
         support = -1
         for _ in range(30):
             z = (v - self.threshold).relu_()
-            previous, support = support, int(z.count_nonzero())
+            previous = support
+            support = int(z.count_nonzero())
             if support == previous and support:
                 return z
             self.threshold = self.threshold + (float(z.sum()) - 1) / support if support else float(v.max()) - 1

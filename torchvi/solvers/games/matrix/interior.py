@@ -21,14 +21,18 @@ class InteriorPoint:
         self.matrix = matrix
         games, self.m, n = matrix.shape
         self.primal = torch.cat([matrix.new_full((games, k), 1 / k) for k in (self.m, n)], 1)
-        rewards, costs = matrix.mean(2), matrix.mean(1)
-        high, low = rewards.amax(1, keepdim=True), costs.amin(1, keepdim=True)
+        rewards = matrix.mean(2)
+        costs = matrix.mean(1)
+        high = rewards.amax(1, keepdim=True)
+        low = costs.amin(1, keepdim=True)
         margin = (high - low).clamp(min=1e-3)
         self.slack = torch.cat([high + margin - rewards, costs - low + margin], 1)
 
     def keep(self, games: Tensor) -> None:
         """Drop all other games."""
-        self.matrix, self.primal, self.slack = self.matrix[games], self.primal[games], self.slack[games]
+        self.matrix = self.matrix[games]
+        self.primal = self.primal[games]
+        self.slack = self.slack[games]
 
     def gap(self) -> Tensor:
         """v - w, which bounds the duality gap as long as rounding has not taken over."""
@@ -37,19 +41,23 @@ class InteriorPoint:
     def strategies(self, purified: bool = False) -> tuple[Tensor, Tensor]:
         """x and y; if ``purified``, without the entries that are on their way to zero."""
         z = self.primal * (self.primal > self.slack) if purified else self.primal
-        x, y = z[:, : self.m], z[:, self.m :]
+        x = z[:, : self.m]
+        y = z[:, self.m :]
         return x / x.sum(1, keepdim=True), y / y.sum(1, keepdim=True)
 
     def step(self) -> None:
-        z, slack = self.primal, self.slack
-        newton, products = _Newton(self.matrix, z, slack), z * slack
+        z = self.primal
+        slack = self.slack
+        newton = _Newton(self.matrix, z, slack)
+        products = z * slack
         mean = products.mean(1, keepdim=True)
         dz, ds = newton.solve(-products)
         length = _longest(z, slack, dz, ds).clamp(max=1)
         shrinkage = (torch.addcmul(z, length, dz) * torch.addcmul(slack, length, ds)).mean(1, keepdim=True) / mean
         dz, ds = newton.solve(shrinkage**3 * mean - products - dz * ds)
         self.length = length = ((1 - shrinkage.clamp(1e-4, 0.02)) * _longest(z, slack, dz, ds)).clamp(max=1)
-        self.primal, self.slack = torch.addcmul(z, length, dz), torch.addcmul(slack, length, ds)
+        self.primal = torch.addcmul(z, length, dz)
+        self.slack = torch.addcmul(slack, length, ds)
 
 
 class _Newton:
@@ -61,7 +69,9 @@ class _Newton:
 
     def __init__(self, matrix: Tensor, z: Tensor, slack: Tensor) -> None:
         self.m = m = matrix.shape[1]
-        self.z, self.slack, self.matrix = z, slack, matrix
+        self.z = z
+        self.slack = slack
+        self.matrix = matrix
         self.weights = z[:, m:] / slack[:, m:]
         self.shares = self.weights / self.weights.sum(1, keepdim=True)
         self.roots = self.weights.sqrt()
@@ -90,7 +100,8 @@ class _Newton:
 
     def solve(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """The steps dz and ds for which slack * dz + z * ds = change."""
-        m, z = self.m, self.z
+        m = self.m
+        z = self.z
         r = change / z + self.drift
         h = self.weights * r[:, m:]
         h = h + self.shares * (1 - (z[:, m:] + h).sum(1, keepdim=True))
@@ -110,9 +121,11 @@ def _gram(rows: Tensor) -> Tensor:
     m = rows.shape[1]
     if m < 400:
         return rows @ rows.mT
-    top, bottom = rows[:, : m // 2], rows[:, m // 2 :]
+    top = rows[:, : m // 2]
+    bottom = rows[:, m // 2 :]
     gram = rows.new_empty((len(rows), m, m))
-    gram[:, : m // 2, : m // 2], gram[:, m // 2 :, m // 2 :] = _gram(top), _gram(bottom)
+    gram[:, : m // 2, : m // 2] = _gram(top)
+    gram[:, m // 2 :, m // 2 :] = _gram(bottom)
     gram[:, m // 2 :, : m // 2] = corner = bottom @ top.mT
     gram[:, : m // 2, m // 2 :] = corner.mT
     return gram

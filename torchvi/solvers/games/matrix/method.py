@@ -53,7 +53,8 @@ class MatrixMethod(Planned):
             if self.sparse
             else self.payoff.flatten(1)
         )
-        low, high = values.amin(1), values.amax(1)
+        low = values.amin(1)
+        high = values.amax(1)
         self.offset = torch.zeros_like(low) if self.sparse else (low + high) / 2
         self.scale = torch.maximum(high - self.offset, self.offset - low).clamp(min=torch.finfo(low.dtype).tiny)
         self.floor = 4 * problem.space.eps * torch.maximum(high, -low)  # no point can be expected to do better
@@ -106,7 +107,9 @@ class MatrixMethod(Planned):
             gaps = duality_gaps(self._matrices(games), rows, columns)
         better = gaps < self.gaps[games]
         chosen = games[better]
-        self.rows[chosen], self.columns[chosen], self.gaps[chosen] = rows[better], columns[better], gaps[better]
+        self.rows[chosen] = rows[better]
+        self.columns[chosen] = columns[better]
+        self.gaps[chosen] = gaps[better]
         self.problem.evaluations += 1
         self.error = self.best_error = float(self.gaps.max())
         return gaps
@@ -114,14 +117,18 @@ class MatrixMethod(Planned):
     def _first_order(self, game: Tensor, budget: float) -> Iterator[None]:
         """In float32 while that makes progress, then in float64."""
         self.name = "halpern"
-        games, scale, steps = game[None], float(self.scale[game]), 0
+        games = game[None]
+        scale = float(self.scale[game])
+        steps = 0
         for dtype in dict.fromkeys((torch.float32, self.payoff.dtype)):
             matrix = self._normalized(games).to(dtype)
             method = Halpern(matrix if self.sparse else matrix[0], self.rows[game], self.columns[game])
             self.problem.evaluations += SETUP_EVALUATIONS
             limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
             patience = 300 if dtype != self.payoff.dtype else 10_000
-            mark, marked, target = float(self.gaps[game]), 0, self.tol
+            mark = float(self.gaps[game])
+            marked = 0
+            target = self.tol
             while float(self.gaps[game]) > max(self.tol, limit) and method.steps - marked <= patience + marked:
                 if steps >= budget:
                     return
@@ -134,7 +141,8 @@ class MatrixMethod(Planned):
                     gap = float(self._offer(games, x[None], y[None]))
                     target = min(target, 0.9 * estimate) if estimate <= target else target
                     if gap < 0.99 * mark:
-                        mark, marked = gap, method.steps
+                        mark = gap
+                        marked = method.steps
                 yield
             if self.gaps[game] <= max(self.tol, float(self.floor[game]) / 100):
                 return
@@ -165,10 +173,15 @@ class MatrixMethod(Planned):
 
 def _finished(matrix: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The last digits of a badly conditioned game. Only the strategies in use take part, since they may be few."""
-    x, y = x.to(matrix), y.to(matrix)
-    rewards, costs = matrix @ y, x @ matrix
-    rows, columns = x >= rewards.max() - rewards, y >= costs - costs.min()
-    core, used, z = matrix[rows][:, columns], torch.cat([rows, columns]), torch.cat([x, y])
+    x = x.to(matrix)
+    y = y.to(matrix)
+    rewards = matrix @ y
+    costs = x @ matrix
+    rows = x >= rewards.max() - rewards
+    columns = y >= costs - costs.min()
+    core = matrix[rows][:, columns]
+    used = torch.cat([rows, columns])
+    z = torch.cat([x, y])
     exact = finish(Games(torch.stack([core, -core])[None]), z[None, used], FINISH_STEPS)
     z = torch.zeros_like(z).masked_scatter(used, exact)
     return z[: len(x)], z[len(x) :]

@@ -19,13 +19,16 @@ class Games(Agents):
     """From ``tables`` of shape ``(games, players, *strategies)``. Points are ``(games, size)``."""
 
     def __init__(self, tables: Tensor) -> None:
-        self.tables, self.counts = tables.contiguous(), list(tables.shape[2:])
-        self.size, ends = sum(self.counts), list(accumulate(self.counts))
+        self.tables = tables.contiguous()
+        self.counts = list(tables.shape[2:])
+        self.size = sum(self.counts)
+        ends = list(accumulate(self.counts))
         self._slices = [slice(end - count, end) for end, count in zip(ends, self.counts)]
         self.owner = torch.tensor(
             [i for i, count in enumerate(self.counts) for _ in range(count)], device=tables.device
         )
-        self.count, self._members = len(self.counts), torch.nn.functional.one_hot(self.owner).to(tables.dtype)
+        self.count = len(self.counts)
+        self._members = torch.nn.functional.one_hot(self.owner).to(tables.dtype)
         self._pairs: Tensor | None = None
 
     def __len__(self) -> int:
@@ -33,7 +36,8 @@ class Games(Agents):
 
     def only(self, chosen: Tensor) -> Games:
         part = copy.copy(self)
-        part.tables, part._pairs = self.tables[chosen], None if self._pairs is None else self._pairs[chosen]
+        part.tables = self.tables[chosen]
+        part._pairs = None if self._pairs is None else self._pairs[chosen]
         return part
 
     def totals(self, values: Tensor) -> Tensor:
@@ -60,14 +64,16 @@ class Games(Agents):
 
     def _slope_at_once(self, x: Tensor) -> Tensor:
         """For players with equally many strategies: one product with a copy of the tables for each ordered pair."""
-        players, count = len(self.counts), self.counts[0]
+        players = len(self.counts)
+        count = self.counts[0]
         if self._pairs is None:
             pairs = list(permutations(range(players), 2))
             tables = [
                 self.tables[:, i].movedim((1 + i, 1 + j), (-2, -1)).reshape(len(x), -1, count**2) for i, j in pairs
             ]
             others = [[other for other in range(players) if other not in pair] for pair in pairs]
-            self._pairs, self._others = torch.stack(tables, 1), torch.tensor(others, device=x.device)
+            self._pairs = torch.stack(tables, 1)
+            self._others = torch.tensor(others, device=x.device)
             places = torch.arange(self.size**2, device=x.device).view(self.size, self.size)
             self._places = torch.cat([places[self._slices[i], self._slices[j]].flatten() for i, j in pairs])
         chances, *rest = x.reshape(len(x), players, count)[:, self._others].unbind(2)
@@ -79,7 +85,8 @@ class Games(Agents):
         )
 
     def _slope_by_pairs(self, x: Tensor) -> Tensor:
-        players, slope = len(self.counts), x.new_zeros((len(x), self.size, self.size))
+        players = len(self.counts)
+        slope = x.new_zeros((len(x), self.size, self.size))
         known = {tuple(range(players)): self.tables}
 
         def averaged(kept: tuple[int, ...]) -> Tensor:

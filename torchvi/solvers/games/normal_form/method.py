@@ -27,16 +27,20 @@ class NormalFormMethod(Planned):
     name = "logit path"
 
     def __init__(self, problem: Problem, payoffs: Tensor, tol: float) -> None:
-        self._problem, self.tol, players = problem, tol, len(payoffs)
+        self._problem = problem
+        self.tol = tol
+        players = len(payoffs)
         self._given = Games(precise(payoffs).reshape(players, -1, *payoffs.shape[-players:]).transpose(0, 1))
         tables, ranges = normalised(self._given.tables)
-        self._games, self._ranges = Games(tables), ranges[:, self._given.owner]
+        self._games = Games(tables)
+        self._ranges = ranges[:, self._given.owner]
         self._floor = _FLOOR * torch.finfo(ranges.dtype).eps * ranges.amax(1)
         self._exact = torch.zeros_like(
             self._floor, dtype=torch.bool
         )  # solved, whatever rounding to the dtype then does
         self._x = torch.cat([x.detach().reshape(len(tables), -1) for x in problem.space.variables], 1)
-        self._gaps, self._stats = torch.full_like(self._floor, math.inf), dict[str, float]()
+        self._gaps = torch.full_like(self._floor, math.inf)
+        self._stats = dict[str, float]()
         self._offer(torch.arange(len(tables), device=tables.device), self._x)
         self.plan = self._plan()
 
@@ -62,10 +66,12 @@ class NormalFormMethod(Planned):
             earned = torch.cat(rewards(games.tables.transpose(0, 1), x.split(games.counts, 1)), 1)
             return (x * (games.largest(earned) - earned) * self._ranges[chosen]).sum(1)
 
-        gaps = regrets(held := x.to(self._x.dtype))
+        held = x.to(self._x.dtype)
+        gaps = regrets(held)
         self._exact[chosen] |= (gaps if held is x else regrets(x)) <= self._floor[chosen]
         better = gaps < self._gaps[chosen]
-        self._x[chosen[better]], self._gaps[chosen[better]] = held[better], gaps[better]
+        self._x[chosen[better]] = held[better]
+        self._gaps[chosen[better]] = gaps[better]
         self._problem.evaluations += 1
         self.error = self.best_error = float(self._gaps.max())
         return self._unfinished()[chosen]
@@ -75,7 +81,8 @@ class NormalFormMethod(Planned):
 
     def _plan(self) -> Iterator[None]:
         found, x = self._given.pure_equilibria()
-        if (chosen := (found & (self._gaps > self.tol)).nonzero()[:, 0]).numel():
+        chosen = (found & (self._gaps > self.tol)).nonzero()[:, 0]
+        if chosen.numel():
             self._offer(chosen, x[chosen])
         self.name = "pure strategies"
         yield
