@@ -1,4 +1,4 @@
-"""Both ways into torchvi: solve a game to a proven accuracy, and put an optimizer in your own loop."""
+"""The README's first example, adaptive mirror-prox on a noisy saddle, beside descent-ascent. Then ``solve``."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -7,38 +7,47 @@ import torch
 
 import torchvi as vi
 
-# Rock-paper-scissors, where a win with rock counts double. The solver needs no step size.
-with vi.Monitor("runs/quickstart/game") as monitor:
-    solution = vi.solve(vi.MatrixGame([[0, -1, 2], [1, 0, -1], [-2, 1, 0]]), tol=1e-8, monitor=monitor)
+
+def run(name: str, method: type, **options: object) -> tuple[torch.optim.Optimizer, torch.Tensor]:
+    """The optimizer after 200 steps on min over x, max over y of x y, and the points that it passed."""
+    box = vi.Box(-1, 1)
+    saddle = vi.Saddle(lambda x, y: x * y, vi.Player(0.5, box), vi.Player(0.0, box))
+    oracle = vi.InexactOracle(saddle, vi.BoundedNoise(1e-3), seed=0)
+    opt = method(oracle, **options)
+    path = [[0.5, 0.0]]
+    with vi.Monitor(f"runs/quickstart/{name}", every=1).attach(opt):
+        for _ in range(200):
+            opt.step(oracle.closure())
+            path.append([x.item() for x in saddle.variables()])
+    print(f"{name}: distance to the saddle point {vi.criteria.distance(saddle, [0, 0]):.3f}")
+    return opt, torch.tensor(path)
+
+
+def plot(paths: dict[str, torch.Tensor]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
+    plane, curves = figure.subplots(1, 2, width_ratios=(1, 1.3))
+    for name, path in paths.items():
+        plane.plot(*path[:70].T, ".-", label=name, linewidth=1, markersize=4)
+        curves.semilogy(path.norm(dim=1), label=name)
+    plane.set(xlabel="x", ylabel="y", aspect=1)
+    curves.set(xlabel="step", ylabel="distance to the saddle point")
+    curves.legend(loc="lower right")
+    file = Path("runs/quickstart.png")
+    figure.savefig(file)
+    print(f"plot: {file}")
+
+
+_, outwards = run("descent-ascent", vi.optim.ProjectedGradient, lr=0.2)
+opt, inwards = run("mirror-prox", vi.optim.AdaptiveMirrorProx, delta="auto")
+print(f"the gap of mirror-prox's average is at most {opt.error_bound():.3f}")
+
+# Rock-paper-scissors, where a win with rock counts double.
+solution = vi.solve(vi.MatrixGame([[0, -1, 2], [1, 0, -1], [-2, 1, 0]]), tol=1e-8)
 print(solution)
 print("rock, paper, scissors:", solution.x[0].numpy().round(6))
 
-# min over u, max over v of u * v, on which gradient descent-ascent diverges.
-u = torch.ones((), requires_grad=True)
-v = torch.ones((), requires_grad=True)
-optimizer = vi.optim.Extragradient([{"params": [u]}, {"params": [v], "maximize": True}], lr=0.5)
-
-
-def closure() -> torch.Tensor:
-    optimizer.zero_grad()
-    loss = u * v
-    loss.backward()
-    return loss
-
-
-with vi.Monitor("runs/quickstart/loop").attach(optimizer):
-    for _ in range(200):
-        optimizer.step(closure)
-print(f"saddle point: u = {u.item():.1e}, v = {v.item():.1e}")
 print("curves: tensorboard --logdir runs/quickstart, then open http://localhost:6006/#custom_scalars")
-
 if find_spec("matplotlib"):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(5, 4), layout="constrained")
-    steps, gaps = zip(*solution.history)
-    axes = figure.subplots(subplot_kw={"xlabel": "step", "ylabel": "duality gap", "title": "Rock-paper-scissors"})
-    axes.semilogy(steps, [max(gap, 1e-16) for gap in gaps], "o-")
-    path = Path("runs/quickstart.png")
-    figure.savefig(path)
-    print(f"plot: {path}")
+    plot({"descent-ascent": outwards, "AdaptiveMirrorProx": inwards})

@@ -20,11 +20,16 @@ def errors(weights: torch.Tensor) -> torch.Tensor:
     return (features @ weights - targets).abs()
 
 
+model = vi.Player(torch.zeros(11, dtype=torch.float64), vi.Ball(2.0))
+adversary = vi.Player(torch.ones(count, dtype=torch.float64), vi.Simplex(cap=10 / count))
+problems = {
+    "usual": vi.Game(lambda weights: [errors(weights).mean()], [model]),
+    "robust": vi.Saddle(lambda weights, chances: chances @ errors(weights), model, adversary),
+}
+
 figure, axes = panels()
-for name, share in (("usual", 1.0), ("robust", 0.1)):
-    model = vi.Player(torch.zeros(11, dtype=torch.float64), vi.Ball(2.0))
-    adversary = vi.Player(torch.ones(count, dtype=torch.float64), vi.Simplex(cap=1 / (share * count)))
-    solution = vi.solve(vi.Saddle(lambda weights, chances: chances @ errors(weights), model, adversary), tol=2e-3)
+for name, problem in problems.items():
+    solution = vi.solve(problem, tol=2e-3)
     losses = errors(solution.x[0]).sort(descending=True).values
     worst = losses[: count // 10].mean()
     print(f"{name + ':':8}mean loss {losses.mean():.3f}, worst tenth {worst:.3f}, proven to {solution.error:.0e}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -106,7 +106,7 @@ def moved(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     if key != (device, dtype, value._version):
         copy = value.to(device).to(dtype) if device.type == "cpu" else value.to(dtype).to(device)  # MPS has no float64
         _uploads[value] = (device, dtype, value._version), copy
-    return copy
+    return cast(Tensor, copy)
 
 
 def number(

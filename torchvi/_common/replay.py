@@ -75,7 +75,8 @@ def journal() -> Iterator[None]:
 
 def overwrite(buffer: Tensor, rows: Tensor | None, values: Tensor) -> None:
     """Write to ``rows`` of ``buffer``, or to all of it, in a way that can be undone without a copy of the rest."""
-    if not torch.compiler.is_compiling() and (entries := _journal.get()) is not None:
+    entries = None if torch.compiler.is_compiling() else _journal.get()
+    if entries is not None:
         entries.append((buffer, rows, buffer.clone() if rows is None else buffer[rows]))
     if rows is None:
         buffer.copy_(values)

@@ -114,7 +114,7 @@ def _is_watched(variable: Tensor) -> bool:
     if not variable.requires_grad:
         return False
     _notes(variable)["torchvi"] = True
-    return _notes(variable).pop("torchvi", False)
+    return bool(_notes(variable).pop("torchvi", False))
 
 
 def _notes(variable: Tensor) -> Any:

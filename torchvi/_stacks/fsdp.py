@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,16 +19,17 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def local(tensor: Any) -> Tensor:
     """This process's part."""
-    return tensor.to_local() if is_sharded(tensor) else tensor
+    return cast(Tensor, tensor.to_local() if is_sharded(tensor) else tensor)
 
 
 def whole(tensor: Any) -> Tensor:
     """All parts together. Every process has to make the call."""
     if not is_sharded(tensor):
-        return tensor
+        return cast(Tensor, tensor)
     if tensor.device.type == tensor.device_mesh.device_type:
-        return tensor.full_tensor()
-    return tensor.to(tensor.device_mesh.device_type).full_tensor().to(tensor.device)  # it is offloaded to the CPU
+        return cast(Tensor, tensor.full_tensor())
+    on_device = tensor.to(tensor.device_mesh.device_type)  # it is offloaded to the CPU
+    return cast(Tensor, on_device.full_tensor().to(tensor.device))
 
 
 def shard_like(value: Tensor, reference: Any) -> Tensor:

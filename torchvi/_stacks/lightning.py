@@ -85,7 +85,8 @@ def wrapper_scaler(wrapper: Any) -> Any:
 def training_scaler(variables: Sequence[Tensor]) -> Any:
     """The scaler of the running ``Trainer``, if one of its optimizers holds ``variables``."""
     strategy = _strategy()
-    if not variables or (scaler := _scaler(strategy)) is None:
+    scaler = _scaler(strategy) if variables else None
+    if scaler is None:
         return None
     held = (p for optimizer in strategy.optimizers for group in optimizer.param_groups for p in group["params"])
     return scaler if any(p is variables[0] for p in held) else None

@@ -10,7 +10,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from .wrappers import callers, unwrapped
 
 def scale_of(scaler: Any, like: Tensor) -> Tensor:
     """The current scale. Unlike ``get_scale()``, this does not wait for the device."""
-    return scaler.scale(torch.ones((), dtype=torch.float32, device=like.device))
+    return cast(Tensor, scaler.scale(torch.ones((), dtype=torch.float32, device=like.device)))
 
 
 def carried_scale(optimizer: Any) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ Shrinking by a regularizer and then projecting is their exact joint prox step wh
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ class NormBall(VectorSet):
     def _norm(self, x: Tensor, order: float = 2) -> Tensor:
         if order == 2 and x.is_cpu and x.stride(self.dim) > 1 and not x.requires_grad:
             return (x * x).sum(self.dim, keepdim=True).sqrt_()  # across an outer dimension, 30 times faster
-        return torch.linalg.vector_norm(x, order, self.dim, keepdim=True)
+        return cast(Tensor, torch.linalg.vector_norm(x, order, self.dim, keepdim=True))
 
     def _accepts(self, regularizer: Regularizer) -> bool:
         return regularizer._knee_is(self.center)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -151,7 +151,7 @@ class VectorSet(Geometry):
 
     def _sizes(self, x: Tensor) -> Tensor:
         """The radius or total of each vector of ``x``."""
-        return torch.zeros_like(x.narrow(self.dim, 0, 1)) + getattr(self, self._size)
+        return cast(Tensor, torch.zeros_like(x.narrow(self.dim, 0, 1)) + getattr(self, self._size))
 
     def _pool(self, values: Tensor) -> Tensor:
         return values.mean(self.dim, keepdim=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -134,7 +134,7 @@ class Block:
     def bounds(self, x: Tensor) -> tuple[Any, Any]:
         """The lower and upper bound of a block that ``clamps``."""
         box: Any = self.set
-        return box._bounds(x)
+        return cast(tuple[Any, Any], box._bounds(x))
 
     def polyhedron(self, x: Tensor) -> Polyhedron | None:
         """The block as float64 numbers on the CPU, shaped like ``x``, unless the set has no such form."""

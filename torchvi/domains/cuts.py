@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import torch
@@ -102,6 +103,6 @@ def non_negative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     x = nnls(matrix, target, maxiter=100 * len(target))[0]
     gradient = matrix.T @ (matrix @ x - target)
     if abs(np.minimum(x, gradient)).max() <= _OPTIMAL * abs(matrix.T @ target).max():
-        return x
+        return cast(np.ndarray, x)
     other = lsq_linear(matrix, target, (0, np.inf), "bvls", tol=1e-15).x
-    return min(x, other, key=lambda x: float(np.linalg.norm(matrix @ x - target)))
+    return cast(np.ndarray, min(x, other, key=lambda x: float(np.linalg.norm(matrix @ x - target))))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -89,7 +89,7 @@ class Semidefinite(Geometry):
         if self.trace is None:
             return torch.where((least >= 0).all(), (g * x).sum(), math.inf)
         # A common offset of the eigenvalues changes nothing but costs digits.
-        return (x * (g - least.expand(g.shape[:-1]).diag_embed())).sum()
+        return cast(Tensor, (x * (g - least.expand(g.shape[:-1]).diag_embed())).sum())
 
 
 def _symmetric(x: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ def capped_projection(x: Tensor, cap: Tensor, total: Tensor) -> Tensor:
         return torch.where(shifted < cap, shifted.relu(), cap), free.to(x.dtype)
 
     x = x - pivot(x, cap, total)
-    high = torch.zeros_like(x[..., :1]) + cap.detach().amax(-1, keepdim=True)
+    # The shift is at most the cap, and often just that, so the search starts there.
+    high = torch.zeros_like(x[..., :1]) + 2 * cap.detach().amax(-1, keepdim=True)
     return _shifted(respond, x, total, torch.zeros_like(high), high)
 
 

@@ -36,7 +36,7 @@ class Member(NamedTuple):
 def fetched(scalars: Scalars) -> dict[str, float]:
     tensors = {tag: value.detach() for tag, value in scalars.items() if isinstance(value, Tensor)}
     values = {tag: value for tag, (value,) in zip(tensors, read(list(tensors.values())))}
-    return {tag: float(values.get(tag, value)) for tag, value in scalars.items()}
+    return {tag: float(value) for tag, value in (scalars | values).items()}
 
 
 def loss_values(result: Any) -> Scalars:

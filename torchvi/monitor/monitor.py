@@ -104,7 +104,10 @@ class Monitor:
 
     def _lay_out(self) -> None:
         """Write the overview page, once. A user's writer is left alone, since it may have a layout of its own."""
-        if self._owns_writer and self._writer is not None and not self._laid_out and (charts := overview(self._tags)):
+        if not self._owns_writer or self._writer is None or self._laid_out:
+            return
+        charts = overview(self._tags)
+        if charts:
             self._writer.add_custom_scalars({"torchvi": charts})
             self._laid_out = True
 

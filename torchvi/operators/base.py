@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -96,7 +96,7 @@ class Operator(nn.Module):
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
         note_wrapper()
-        return super().named_modules(*args, **kwargs)
+        return cast(Iterator[tuple[str, nn.Module]], super().named_modules(*args, **kwargs))
 
     def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Parameter]]:
         self._register()
@@ -115,7 +115,7 @@ class Operator(nn.Module):
     def _player_slots(self) -> list[Slot]:
         known = current_call().slots
         if known is not None and id(self) in known:
-            return known[id(self)][1]
+            return cast(list[Slot], known[id(self)][1])
         players: Any = self.players
         multiplier = self._players_are_multipliers
         slots = [
@@ -154,7 +154,7 @@ class Operator(nn.Module):
             explain_dtypes(error, self._variables())
             raise
         if type(self).forward.__module__.startswith("torchvi."):
-            return field
+            return cast(tuple[Tensor, ...], field)
         return as_field("forward", field, self._variables())
 
     def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:

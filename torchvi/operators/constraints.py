@@ -235,7 +235,8 @@ class Lagrangian(Constrained):
         """Give the multipliers these ``sizes``, by kind, if they have none yet, and otherwise check that they agree."""
         held = self._multipliers_by_kind()
         for kind, size in sizes.items():
-            if size != (expected := len(held.get(kind, ()))):
+            expected = len(held.get(kind, ()))
+            if size != expected:
                 if self._sized or not size:
                     raise ValueError(
                         f"{kind} returned {size} values, but there are {expected} multipliers for them. Return as many "

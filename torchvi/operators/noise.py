@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -145,7 +145,7 @@ class RelativeNoise(_Delta):
     """
 
     def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
-        return level * (1 + point.norm()) * _direction(field, generator)
+        return cast(Tensor, level * (1 + point.norm()) * _direction(field, generator))
 
 
 class BiasNoise(_Delta):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -128,7 +128,7 @@ class EquilibriumLayer(nn.Module):
                 f"EquilibriumLayer cannot follow its functions under torch.func or in forward mode: {error}. Pass the "
                 "tensors that they use in theta, or use backward() or torch.autograd.grad."
             ) from error
-        return transformed(with_tensors, [x0, *compress(theta, places)], used)
+        return cast(tuple[Tensor, Tensor], transformed(with_tensors, [x0, *compress(theta, places)], used))
 
     def _empty(self, x0: Tensor, *theta: Any) -> tuple[Tensor, Tensor]:
         """No rows, joined to the graph, so that a backward pass gives zeros."""
@@ -179,7 +179,8 @@ class EquilibriumLayer(nn.Module):
         image = rare.image(leaf, g, scales.steps)
         wanted = any(other is not leaf for other in walk([image]).leaves)
         with torch.no_grad():
-            if (wanted or given) and not messages and (hidden := hidden_rows(rows, z, pullback, scales)).any():
+            hidden = hidden_rows(rows, z, pullback, scales) if (wanted or given) and not messages else None
+            if hidden is not None and hidden.any():
                 messages.append(
                     f"EquilibriumLayer's field changes in a way that autograd does not see, in {name_rows(hidden)}, so "
                     "the gradient will be wrong. Pass create_graph=True to any autograd.grad inside fn, and do not "
@@ -190,4 +191,4 @@ class EquilibriumLayer(nn.Module):
             known = rows.known_jacobian(pullback) if rare.found is None else None
         slope = None if known is None else partial(rows.fixed_point_slope, z, g.detach(), scales.steps, known)
         adjoint = Adjoint(rare.units(scales.steps.rsqrt()), self._backward, rows.n, slope)
-        return FixedPoint.apply(image, z, (image, leaf), adjoint)
+        return cast(Tensor, FixedPoint.apply(image, z, (image, leaf), adjoint))

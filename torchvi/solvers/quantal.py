@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ def quantal_response(payoffs: Any, temperature: Any) -> tuple[Tensor, ...]:
         tensor([0.2268, 0.7732])
     """
     if torch.compiler.is_compiling():  # the path is followed by its numbers, so it runs between the compiled graphs
-        return torch.compiler.disable(quantal_response)(payoffs, temperature)
+        return cast(tuple[Tensor, ...], torch.compiler.disable(quantal_response)(payoffs, temperature))
     tables = as_tables(payoffs, keep_graph=True)
     heat = as_input("temperature", temperature)
     if is_readable(heat) and (heat <= 0).any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -50,7 +50,7 @@ def game_value(payoff: Any) -> Tensor:
         (tensor(1.2000), tensor([0.1600, 0.2400]))
     """
     if torch.compiler.is_compiling():  # the solver decides by its numbers, so it runs between the compiled graphs
-        return torch.compiler.disable(game_value)(payoff)
+        return cast(Tensor, torch.compiler.disable(game_value)(payoff))
     if hasattr(payoff, "toarray") or (isinstance(payoff, Tensor) and payoff.layout != torch.strided):
         raise TypeError("payoff is sparse. Make it dense, or solve a MatrixGame and call its value().")
     warn_of_cells("payoff", payoff, "a batch of zero-sum games")
@@ -60,12 +60,12 @@ def game_value(payoff: Any) -> Tensor:
             f"payoff has shape {tuple(payoff.shape)}. Pass a non-empty matrix; write a single row as [[...]]."
         )
     if not payoff.numel():
-        return payoff.sum((-2, -1))
+        return cast(Tensor, payoff.sum((-2, -1)))
     with full_precision():
         games = precise(payoff).reshape(-1, *payoff.shape[-2:])
         rows, columns = solved(_equilibria, games)
         values = (rows[:, None] @ Once.apply(games) @ columns[..., None])[:, 0, 0]
-    return values.view(payoff.shape[:-2]).to(payoff.dtype)
+    return cast(Tensor, values.view(payoff.shape[:-2]).to(payoff.dtype))
 
 
 @torch.inference_mode(False)

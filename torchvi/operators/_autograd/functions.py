@@ -33,7 +33,10 @@ def takes_more(fn: Callable[..., Any], count: int) -> bool:
         parameters = list(inspect.signature(getattr(fn, "forward", fn)).parameters.values())
     except (TypeError, ValueError):
         return False
-    if len(parameters) <= count or (following := parameters[count]).default is not following.empty:
+    if len(parameters) <= count:
+        return False
+    following = parameters[count]
+    if following.default is not following.empty:
         return False
     return following.kind in (following.POSITIONAL_ONLY, following.POSITIONAL_OR_KEYWORD, following.VAR_POSITIONAL)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -118,7 +118,7 @@ class GameView:
     def leaves(self) -> Leaves:
         """A tree's leaves, in float64."""
         game: Any = self._game
-        return game._leaves(precise(game._variables()[0]))
+        return cast(Leaves, game._leaves(precise(game._variables()[0])))
 
     def resolves(self, tol: float) -> bool:
         """Whether float64 can tell a gap of ``tol`` from none. Pure strategies are measured with no rounding."""

@@ -78,7 +78,8 @@ class ExtensiveGame(FiniteGame):
         if self._zero_sum:
             if self._total is None:
                 raise RuntimeError("This game was pickled without its payoffs' sum. Build it again, or use value().")
-            return torch.stack([value := self.value(), self._total - value])
+            value = self.value()
+            return torch.stack([value, self._total - value])
         plans = [variable.detach() for variable in self._variables()]
         return torch.stack([x.dot(u) for x, u in zip(plans, self._earned(plans))])
 
@@ -120,7 +121,8 @@ class ExtensiveGame(FiniteGame):
         return [own.behaviour(precise(x.detach())) for own, x in zip(self._treeplexes(), self._variables())]
 
     def _gaps(self) -> Tensor:
-        plans = list(map(Treeplex.plan, treeplexes := self._treeplexes(), self._behaviours()))
+        treeplexes = self._treeplexes()
+        plans = list(map(Treeplex.plan, treeplexes, self._behaviours()))
         gains = [own.best(u) - u.dot(x) for own, x, u in zip(treeplexes, plans, self._earned(plans))]
         return torch.stack(gains).abs().sum()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -97,7 +97,7 @@ def _as_payoff(payoff: Any) -> Tensor:
     if len(shape) < 2 or 0 in shape:
         raise ValueError(f"payoff has shape {shape}. Pass a non-empty matrix; write a single row as [[...]].")
     if not sparse:
-        return payoff
+        return cast(Tensor, payoff)
     if len(shape) > 2:
         raise ValueError(f"payoff is a sparse batch of shape {shape}. Pass one sparse matrix, or a dense batch.")
     if isinstance(payoff, Tensor):

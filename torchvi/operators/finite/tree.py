@@ -117,9 +117,11 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
                     _check_distinct([action for action, _ in outcomes], "a chance node")
                 waiting += [(state, action, chance * p, last) for action, p in outcomes]
             else:
-                if not 0 <= (i := _mover(state)) < count:
+                i = _mover(state)
+                if not 0 <= i < count:
                     raise ValueError(f"game's current_player() is {i}. Number its {count} players from 0.")
-                first = players[i].meet(name_of(state, i), last[i], actions := tuple(state.legal_actions()))
+                actions = tuple(state.legal_actions())
+                first = players[i].meet(name_of(state, i), last[i], actions)
                 head = last[:i]
                 tail = last[i + 1 :]
                 waiting += [(state, action, chance, (*head, s, *tail)) for s, action in enumerate(actions, first)]
@@ -135,7 +137,8 @@ def sequence_form(game: Any, max_histories: int, progress: bool | None) -> tuple
 
 
 def _merged(sequences: np.ndarray, payoffs: np.ndarray, chances: np.ndarray) -> Leaves:
-    sequences = sequences[:, order := np.lexsort(sequences[::-1])]
+    order = np.lexsort(sequences[::-1])
+    sequences = sequences[:, order]
     firsts = np.r_[0, 1 + np.flatnonzero(np.diff(sequences).any(0))]
     sums = (np.add.reduceat(values[..., order], firsts, -1) for values in (payoffs * chances, chances))
     return Leaves(*(torch.from_numpy(np.ascontiguousarray(values)) for values in (sequences[:, firsts], *sums)))

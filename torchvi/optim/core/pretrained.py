@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -65,7 +66,7 @@ def _has_strong_direction(w: Tensor) -> Tensor:
     direction = _probe(w)
     for _ in range(_POWER_ITERATIONS):
         direction = w @ (direction / direction.norm()) @ w
-    return direction.norm() > w.square().mean() * (_SPIKE * sum(map(math.sqrt, w.shape))) ** 2
+    return cast(Tensor, direction.norm() > w.square().mean() * (_SPIKE * sum(map(math.sqrt, w.shape))) ** 2)
 
 
 def _has_uneven_rows(w: Tensor) -> Tensor:

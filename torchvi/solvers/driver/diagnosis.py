@@ -73,7 +73,7 @@ def _is_lost_in_rounding(problem: Problem, x: Tensor) -> bool:
     origin = space.project(x * 0)
     if space.bounded() or x.norm() <= _FAR * max(float(origin.norm()), 1.0):
         return False
-    return rounding_floor(problem, x) > space.eps**0.25 * problem.error(origin) > 0
+    return bool(rounding_floor(problem, x) > space.eps**0.25 * problem.error(origin) > 0)
 
 
 class _OutOfBudget(Exception):

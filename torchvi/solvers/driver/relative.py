@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -78,7 +78,8 @@ def measure_scales(
         steps = torch.where(uneven & (slope > 0), steps.maximum(1 / slope), steps)
     forces = slopes(z, _PROBES // 2)
     forces[:, :n] = pool(forces[:, :n] + g[:, :n].abs())
-    sizes = x.abs().maximum(pulled := steps * pull)
+    pulled = steps * pull
+    sizes = x.abs().maximum(pulled)
     share = (typical(sizes) / sizes.amax(1, keepdim=True)).nan_to_num(1).clamp(min=_LEAST_SHARE)
     if multipliers.shape[1]:
         # A unit of multiplier moves the point by steps * grad c, and so the constraint by grad c' (steps * grad c).
@@ -102,4 +103,4 @@ def relative_errors(z: Tensor, move: Tensor, scales: Scales, eps: float) -> Tens
     sizes = sizes_of(z, scales)
     rounding = (_ROUNDING * eps * scales.steps * scales.forces * scales.units).minimum(eps**0.5 * sizes)
     distances = (move.abs() * scales.units - rounding).relu()
-    return torch.where(distances == 0, 0, distances / sizes).norm(dim=1) / z.shape[1] ** 0.5
+    return cast(Tensor, torch.where(distances == 0, 0, distances / sizes).norm(dim=1) / z.shape[1] ** 0.5)

@@ -31,7 +31,10 @@ def is_unsolvable(problem: Problem, x: Tensor, tol: float, budget: Budget) -> bo
     """
     space = problem.space
     rows = OneRow(problem)
-    if space.bounded() or len(x) > _MOST_UNKNOWNS or (limits := rows.polyhedron()) is None:
+    if space.bounded() or len(x) > _MOST_UNKNOWNS:
+        return False
+    limits = rows.polyhedron()
+    if limits is None:
         return False
     origin = space.project(x * 0)
     slope = _sparse_jacobian(rows, origin, budget)

@@ -6,6 +6,8 @@ arc length, in the logits (Turocy, 2005). Symmetries and ties make it branch, wh
 
 from __future__ import annotations
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -67,7 +69,7 @@ class LogitPath:
         x = self.games.softmax(logits)
         slope = self.games.rewards(x)[1] * (precision * x)[:, None]
         response = (slope - self.games.totals(slope) * x[:, None]).nan_to_num(0, 0, 0)
-        return (torch.linalg.eigvals(response.cpu()).real > 1).sum(1).to(x.device)
+        return cast(Tensor, (torch.linalg.eigvals(response.cpu()).real > 1).sum(1).to(x.device))
 
     def is_lost(self) -> Tensor:
         return ~((self._length > _SHORTEST) & (self.point[:, -1] >= 0))

@@ -65,7 +65,8 @@ class General(Planned):
         self.name = "mirror-prox"
         self._method = RestartedMirrorProx(OneRow(problem), self._best, tol)
         self._note()
-        if self.best_error > tol and (inside := problem.space.inside(self._best)) is not self._best:
+        inside = problem.space.inside(self._best) if self.best_error > tol else self._best
+        if inside is not self._best:
             self._start_from(inside)
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class _Path:
         return len(self.points) == len(self._times)
 
     def left(self) -> float:
-        return self._times[-1] - self.time
+        return float(self._times[-1] - self.time)
 
     def _counted(self, time: float, x: np.ndarray) -> np.ndarray:
         self._calls += 1
@@ -98,7 +98,10 @@ class _Path:
         def jacobian(time: float, x: np.ndarray) -> np.ndarray:  # SciPy's own differences assume float64
             here = self._counted(time, x)
             nudges = self._eps**0.5 * np.maximum(abs(x), _DECAY * self._sizes)
-            return np.nan_to_num([self._counted(time, x + nudge) - here for nudge in np.diag(nudges)]).T / nudges
+            return cast(
+                np.ndarray,
+                np.nan_to_num([self._counted(time, x + nudge) - here for nudge in np.diag(nudges)]).T / nudges,
+            )
 
         return self._solver(Radau, self._eps**0.5, jac=jacobian)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -170,7 +170,7 @@ class Newton:
             matrix = equations.matrix(at.z, at.g, slope, chosen)
         except RuntimeError:
             return None
-        return torch.linalg.solve_ex(matrix, at.values[chosen]).result
+        return cast(Tensor | None, torch.linalg.solve_ex(matrix, at.values[chosen]).result)
 
     def _slope_holds(self, old: Iterate, new: Iterate, weight: float, noise: float) -> Tensor:
         assert self._slope is not None
@@ -179,4 +179,4 @@ class Newton:
         # Under a small weight the steps are along directions in which only that weight acts, so it sets the accuracy.
         allowed = _MODEL_ERROR * (weight * move if weight else predicted).norm(dim=1) + noise
         rounding = self._slope.flatten(1).norm(dim=1) * (old.x.norm(dim=1) + new.x.norm(dim=1)) + old.g.norm(dim=1)
-        return ((new.g - old.g - predicted).norm(dim=1) <= allowed + 16 * self._rows.eps * rounding).all()
+        return cast(Tensor, ((new.g - old.g - predicted).norm(dim=1) <= allowed + 16 * self._rows.eps * rounding).all())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -107,7 +107,8 @@ class Batch(Rows):
     def jacobian(self, x: Tensor) -> Tensor:
         if self._slope is not None and x is self._slope_point:
             return self._slope
-        if self._slope is not None and (known := self.known_jacobian(self.pullback(x))) is not None:
+        known = None if self._slope is None else self.known_jacobian(self.pullback(x))
+        if known is not None:
             return known
         if len(self.parts) == 1:
             self._slope = super().jacobian(x)
@@ -149,7 +150,8 @@ class Batch(Rows):
         lengths = normals.norm(dim=2, keepdim=True).clamp(min=torch.finfo(z.dtype).tiny)
         axes, sizes, _ = torch.linalg.svd(normals / lengths, full_matrices=False)
         axes = axes * (sizes > _AGREEMENT * self.eps * sizes[:, :1])[:, None]
-        least = axes @ (axes.mT @ (pulls := lengths * z[:, first:, None]))
+        pulls = lengths * z[:, first:, None]
+        least = axes @ (axes.mT @ pulls)
         drifted = least.norm(dim=1) < pulls.norm(dim=1) / 2  # other rows would gain only the projection's rounding
         return torch.where(drifted, torch.cat([z[:, :first], (least / lengths)[..., 0]], 1), z)
 
@@ -202,7 +204,7 @@ class Batch(Rows):
                     pass
             reach = (size / direction.abs().amax(1, keepdim=True)).nan_to_num(posinf=1)
             nudge = self.eps ** (1 / 3)
-            return (self.field(z.lerp(self.project(z + reach * direction), nudge)) - g) / (nudge * reach)
+            return cast(Tensor, (self.field(z.lerp(self.project(z + reach * direction), nudge)) - g) / (nudge * reach))
 
         def pool(values: Tensor) -> Tensor:
             # Weighted by the point, since a logarithm has a huge slope at entries that hardly matter.

@@ -61,7 +61,8 @@ def solve_rows(rows: Batch, tol: float | None, max_steps: int) -> tuple[Tensor, 
             return solver.best(), [RANDOM.format("Its outputs and gradients are unreliable.")]
         if are_coupled(rows.pullback(solver.best())):
             break
-        if len(rows.parts) > 1 and (infeasible := solver.failed() & _infeasible(rows, solver.best())).any():
+        infeasible = solver.failed() & _infeasible(rows, solver.best()) if len(rows.parts) > 1 else None
+        if infeasible is not None and infeasible.any():
             messages.append(
                 f"EquilibriumLayer's constraints appear infeasible in {name_rows(infeasible)}: no point of the domain "
                 "meets them all, so those outputs and gradients mean nothing. Check the signs (met when <= 0 or = 0), "

@@ -43,8 +43,12 @@ class RowSolver(Planned):
         self._relative = tol is None
         self.tol = max(_AIM, 8 * rows.eps) if tol is None else tol
         self._method = RestartedMirrorProx(rows, rows.start, self.tol, window=12 if rows.count > 16 else 40)
-        if np.isinf(self._method.best_error).any() and (undefined := ~self._method.point.g.isfinite().all(1)).any():
-            raise NonFiniteError(f"fn is non-finite at x0 in {name_rows(undefined)}. Start where the field is defined.")
+        if np.isinf(self._method.best_error).any():
+            undefined = ~self._method.point.g.isfinite().all(1)
+            if undefined.any():
+                raise NonFiniteError(
+                    f"fn is non-finite at x0 in {name_rows(undefined)}. Start where the field is defined."
+                )
         self._accepted = np.zeros(rows.count, bool)
         self._marks = np.full(rows.count, math.inf)
         if len(rows.parts) > 1 and is_small(rows.start):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import Tensor
@@ -47,16 +47,16 @@ class Once(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> Tensor:
-        return v + Refusal.apply(*ctx.saved_tensors)
+        return cast(Tensor, v + Refusal.apply(*ctx.saved_tensors))
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        return tangent + Refusal.apply(*ctx.saved_tensors)
+        return cast(Tensor, tangent + Refusal.apply(*ctx.saved_tensors))
 
 
 def solved(solver: Callable[[Tensor], tuple[Tensor, ...]], problems: Tensor) -> tuple[Tensor, ...]:
     """``solver(problems)`` as constants. Both have one problem a row, so ``vmap`` only makes the batch longer."""
-    return _Solved.apply(solver, problems.detach())
+    return cast(tuple[Tensor, ...], _Solved.apply(solver, problems.detach()))
 
 
 class _Solved(torch.autograd.Function):
@@ -71,7 +71,7 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[None, ...]:
-        return (None,) * ctx.outputs
+        return cast(tuple[None, ...], (None,) * ctx.outputs)
 
     @staticmethod
     def vmap(info: Any, dims: Any, solver: Any, problems: Tensor) -> tuple[tuple[Tensor, ...], int]:

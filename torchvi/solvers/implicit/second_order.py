@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ def newton(
         if not exact.is_cpu or exact.any():
             exact &= (misses.abs() <= 16 * rows.eps * sizes.maximum(typical(sizes))).all(1)
         noisy = misses.norm(dim=1) <= _NOISY * rows.eps * sizes.norm(dim=1)
-        return others | exact | (noisy & (at.values.norm(dim=1) > last / 2))
+        return cast(Tensor, others | exact | (noisy & (at.values.norm(dim=1) > last / 2)))
 
     limit = _DAMPED_STEPS if damped else _PLAIN_STEPS
     at, done = yield from Newton(rows).solve(equations, equations.lift(x, g), is_done, limit)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -71,7 +71,7 @@ def transformed(fn: Callable[..., tuple[Tensor, ...]], arguments: Sequence[Tenso
 
 def _forward(calls: _Calls, *tensors: Tensor) -> tuple[Tensor, ...]:
     calls.followed |= {i for i, x in enumerate(tensors) if x.requires_grad or _is_dual(x)}
-    return _Forward.apply(calls, *tensors)
+    return cast(tuple[Tensor, ...], _Forward.apply(calls, *tensors))
 
 
 class _Calls:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -100,4 +101,4 @@ def _cycle(apply: Callable[[Tensor], Tensor], residual: Tensor, size: int, targe
             weights = torch.linalg.pinv(small, atol=eps**_SINGULAR) @ start[:, : k + 1]
             if k == size or ((small @ weights - start[:, : k + 1]).norm(dim=(1, 2)) <= target / 2).all():
                 break
-    return (weights.mT @ basis[:, :k])[:, 0]
+    return cast(Tensor, (weights.mT @ basis[:, :k])[:, 0])

@@ -6,7 +6,7 @@ A factorisation cannot be interrupted, so its time and memory are estimated befo
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -78,13 +78,13 @@ class Ordering:
             rest = np.arange(pattern.shape[0])
             last = last[:0]
         elif self._flops <= _NARROW * pattern.nnz or not len(rest):
-            return np.r_[rest, last]
+            return cast(np.ndarray, np.r_[rest, last])
         rest = np.sort(rest)
         ones = pattern[rest][:, rest].tocsc()
         ones.data[:] = 1
         if len(rest) > _ALWAYS_MINIMUM_DEGREE and np.diff(ones.indptr).max() > _MOST_NEIGHBOURS:
-            return np.r_[self._rest, last]
+            return cast(np.ndarray, np.r_[self._rest, last])
         # SciPy gives SuperLU's ordering only with a factorisation, so this one is of a matrix that needs no pivoting.
         dominant = (ones + diags(np.diff(ones.indptr) + 1.0)).tocsc()
         factors = splu(dominant, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        return np.r_[rest[np.argsort(factors.perm_c)], last]
+        return cast(np.ndarray, np.r_[rest[np.argsort(factors.perm_c)], last])

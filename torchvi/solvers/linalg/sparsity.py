@@ -9,7 +9,7 @@ it. Entries that collide are left to a round with a larger prime, which first su
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -80,7 +80,9 @@ class SparseJacobian:
 
     def _missing(self, matrix: Any, expected: np.ndarray) -> np.ndarray:
         """The columns in which ``matrix`` fails to explain a random product."""
-        return np.abs(matrix.T @ self._test - expected) > 10 * self._noise * (abs(matrix).T @ self._test)
+        return cast(
+            np.ndarray, np.abs(matrix.T @ self._test - expected) > 10 * self._noise * (abs(matrix).T @ self._test)
+        )
 
     def _multiply(self, pullback: Derivative, directions: np.ndarray) -> np.ndarray:
         products = pullback().many(torch.from_numpy(directions).to(pullback().output)[:, None])

@@ -31,7 +31,7 @@ def ridge_for(eps: float) -> float:
 
     They also disagree by the field's rounding ``eps``, and their multipliers drift by that over the ridge at each step.
     """
-    return eps ** (5 / 6)
+    return float(eps ** (5 / 6))
 
 
 class System(ABC):
@@ -174,7 +174,8 @@ class SparseSystem(System):
         size = last = np.linalg.norm(scaled)
         for _ in range(_REFINEMENTS):  # makes up for the lax pivoting and the larger ridge
             residual = scaled - self._scaled @ found + self._extra_ridge * found
-            if not _REFINED * size < (error := np.linalg.norm(residual)) < last / 2:
+            error = np.linalg.norm(residual)
+            if not _REFINED * size < error < last / 2:
                 break
             found = found + self._factors.solve(residual)
             last = error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
+from typing import cast
 
 import numpy as np
 import torch
@@ -130,7 +131,7 @@ class Path:
         def is_done(at: Iterate, last: Tensor) -> Tensor:
             (wanted, floor) = self._accuracy(alpha, at.x, at.g)
             error = at.values.norm(dim=1)
-            return (error <= max(wanted, floor)) | ((last / 2 <= error) & (error <= _NOISY * floor))
+            return cast(Tensor, (error <= max(wanted, floor)) | ((last / 2 <= error) & (error <= _NOISY * floor)))
 
         z = self._z if self._z is not None else equations.lift(self.x[None], self._rows.field(self.x[None]))
         at, done = yield from self._newton.solve(equations, z, is_done, _NEWTON_STEPS, 20 * self.noise)

@@ -6,6 +6,8 @@ t = A'x - w. The gap v - w is x's + y't, and Mehrotra's predictor-corrector driv
 
 from __future__ import annotations
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -96,7 +98,7 @@ class _Newton:
 
     def _inverse(self, r: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.factor, r[:, :, None], upper=False)
-        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0]
+        return cast(Tensor, torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, :, 0])
 
     def solve(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """The steps dz and ds for which slack * dz + z * ds = change."""
