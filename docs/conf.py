@@ -55,6 +55,7 @@ def toctree(pages: list[str]) -> str:
 
 def adapt(app: Any, page: str, source: list[str]) -> None:
     """Add what only a site can have, so that the Markdown itself stays plain."""
+    source[0] = source[0].replace("(../README.md", "(index.md")
     if page == "index":
         text = (ROOT / "README.md").read_text(encoding="utf-8")
         text = re.sub(r'(\(|src=")docs/', r"\1", text).replace("(examples/README.md", "(examples.md")

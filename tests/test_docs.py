@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,27 +12,59 @@ import torch
 import torchvi as vi
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def run_block(block, names):
+    """Run ``block``. What ``print(...)  # text`` shows has to be that text, up to any colon."""
+    lines = block.splitlines()
+    claims = {i: line.partition("  # ")[2] for i, line in enumerate(lines, 1) if "print(" in line and "  # " in line}
+    shown = {}
+
+    def record(*values):
+        shown[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+    names["print"] = record
+    exec(compile(block, "page", "exec"), names)
+    for i, claim in claims.items():
+        assert shown[i] == claim.partition(": ")[0], lines[i - 1]
+    for i, line in enumerate(lines, 1):
+        assert i in claims or not re.search(r"  # [-(\[]*\d", line), f"print the value that this line claims: {line}"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_gives_the_values_that_it_claims(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}
     for block in code_of(page):
-        exec(compile(block, str(page), "exec"), names)
+        run_block(block, names)
     assert names["vi"] is vi
+
+
+@pytest.mark.parametrize("block", ["print(1 + 1)  # 3", "x = 1 + 1  # 3"])
+def test_a_false_or_unchecked_claim_fails(block):
+    with pytest.raises(AssertionError):
+        run_block(block, {})
+
+
+def test_every_example_is_in_the_index():
+    index = (ROOT / "examples" / "README.md").read_text(encoding="utf-8")
+    for path in [*(ROOT / "examples").glob("*.py"), *(ROOT / "examples").glob("*/*.py")]:
+        assert f"{path.name}`" in index, path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_paths(page):
     text = page.read_text(encoding="utf-8")
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text))
-    assert all((ROOT / path).exists() for path in re.findall(r"examples/[\w/]+\.py", text))
+    for link in re.findall(r'(?:\]\(|src=")([\w./-]+)[#)"]', text):
+        assert (page.parent / link).exists(), link
+    for path in re.findall(r"(?:examples|torchvi|tests)/[\w/]+\.py", text):
+        assert (ROOT / path).exists(), path
 
 
 @pytest.mark.parametrize("module", [vi, vi.optim, vi.criteria])

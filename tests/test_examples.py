@@ -16,6 +16,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 TINY = r"\d\.\de-(0[5-9]|1\d)"
 CASES = {
     "quickstart": r"converged=True[\s\S]*\[0.25 0.5  0.25\]",
+    "swap_adam": r"OptimisticMuon.* is 2\.\d\d from.*\nAdam.* is [3-9]\.",
     "spiral": r"distance 3.946[\s\S]*distance 0.254",
     "dirac_gan": r"no look-ahead: distance 1.000\nlook-ahead: distance 0.0\d\d\ngradient penalty: distance 0.0",
     "cournot": r"outputs: +\[36.932511, 41.818142",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import warnings
 
 import cooper
@@ -17,10 +18,10 @@ PAIRS = [
 ]
 
 
-def compare(model: str, ours: type, theirs: type, options: dict[str, float]) -> None:
+def compare(model: str, ours: type, theirs: type, options: dict[str, float], device: torch.device) -> None:
     shapes, rounds = MODELS[model]
-    grads = [torch.randn(shape) for shape in shapes]
-    mine, peers = ([torch.zeros(shape, requires_grad=True) for shape in shapes] for _ in range(2))
+    grads = [torch.randn(shape, device=device) for shape in shapes]
+    mine, peers = ([torch.zeros_like(grad, requires_grad=True) for grad in grads] for _ in range(2))
     optimizer = ours(mine, **options)
     peer = theirs(peers, **options)
 
@@ -28,12 +29,17 @@ def compare(model: str, ours: type, theirs: type, options: dict[str, float]) -> 
         for p, grad in zip(params, grads):
             p.grad = grad
 
+    def our_step() -> None:
+        optimizer.step(lambda: set_grads(mine))
+        torch.get_device_module(device).synchronize()
+
     def peer_step() -> None:
         for half in (peer.extrapolation, peer.step):
             set_grads(peers)
             half()
+        torch.get_device_module(device).synchronize()
 
-    times = in_turn({"ours": lambda: optimizer.step(lambda: set_grads(mine)), "peer": peer_step}, rounds // 10, 10)
+    times = in_turn({"ours": our_step, "peer": peer_step}, rounds // 10, 10)
     for grad, *results in zip(grads, mine, peers):  # under a constant gradient, Adam's direction is its sign
         expected = -rounds * options["lr"] * (grad.sign() if "eps" in options else grad)
         torch.testing.assert_close(results, [expected] * 2, rtol=1e-3, atol=1e-6)
@@ -41,9 +47,12 @@ def compare(model: str, ours: type, theirs: type, options: dict[str, float]) -> 
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    args = parser.parse_args()
     warnings.filterwarnings("ignore", "This overload")
     torch.manual_seed(0)
     row("method", "model", "torchvi ms", "cooper ms", "ratio")
     for pair in PAIRS:
         for name in MODELS:
-            compare(name, *pair)
+            compare(name, *pair, args.device)
