@@ -50,6 +50,7 @@ LOOPS = {
     "accumulated": (500, {"parts": 3, "noise": 0.05}, 0.1),
     "frozen": (1500, {"frozen": 400, "start": 2.0, "adam": True, "lr": 0.02}, 0.1),
     "frozen on minibatches": (1800, {"frozen": 700, "start": 2.0, "adam": True, "lr": 0.02, "noise": 0.03}, 0.2),
+    "frozen beyond the loss's minimum": (1500, {"frozen": 300, "start": 4.0, "adam": True, "lr": 0.03}, 0.1),
     "constant loss": (800, {"constant_loss": True, "adam": True, "lr": 0.02}, 0.1),
 }
 

@@ -47,6 +47,7 @@ _PRICE_MARGIN = 2.1  # a multiplier this many times its likely price has no mode
 _ALIKE = 0.22  # that price holds only if the changes of loss and value are about as smooth as each other
 _STANDING = 0.0002  # a violation that grows by less than this share a step, while the loss falls, needs none either,
 _CREEP = 0.001  # and in both cases it grows at this rate only
+_STALLED = 0.1  # a loss that changes by less than this share of the usual has stopped falling
 _START = 0.47  # a multiplier starts where its term is this share of the loss's change in a step,
 _LEAST_START = 1e-5  # or of this, if the loss never changes; a guess that is too small is soon outgrown
 _BLIND_START = 0.6  # what stands for that change when there is no loss to look at,
@@ -130,14 +131,16 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
     c = seen.c
     youth = (_HORIZON / (state.age + _FIRST_AGE)).clamp(min=min(_LEAST_WEIGHT * seen.spacing, _SELDOM_WEIGHT))
     freshness = state.freshness.lerp((c != state.last[..., 0]).to(c.dtype), youth)
-    share = (_FRESH * seen.share * freshness).clamp(_LEAST_SHARE * seen.share, seen.share)
+    novelty = (_FRESH * freshness).clamp(_LEAST_SHARE, 1)
+    share = novelty * seen.share
     weight = share * youth
     last, mean, magnitude = _averages(state, seen, weight)
 
     usual = magnitude[..., 0] + _TINY
     steadiness = mean[..., 0].abs() / usual
     surprise = (c.abs() / usual).clamp(max=2)
-    size = state.size * torch.exp(weight * surprise * (_GROWTH - _SHRINKAGE * steadiness.square()))
+    # A measurement that repeats has left the model time to answer in full, so a higher gain would overshoot.
+    size = state.size * torch.exp(weight * surprise * (_GROWTH - _SHRINKAGE * novelty * steadiness.square()))
     size = (_HEADROOM * c.abs()).clamp(size, _RATCHET * size).maximum(usual)
 
     if seen.loss is None:
@@ -147,7 +150,7 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
     unit = state.integral.abs().maximum(_RECALL * state.level).addcdiv(start + _LEAST_START, size)
     if pool is None:
         error = c / size
-        rate = _rate(state, youth)
+        rate = _rate(state, youth, last[..., 2] - state.last[..., 2])
         damping = _DAMPING
     else:  # a constraint that few batches see has too short a history to go by, and leans on the others
         count = pool.members + _TINY
@@ -164,7 +167,7 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
     return State(integral, age, size, level, freshness, last, mean, magnitude), multiplier
 
 
-def _rate(state: State, youth: Tensor) -> Tensor:
+def _rate(state: State, youth: Tensor, loss_step: Tensor) -> Tensor:
     """The share of the push that the integral takes.
 
     It looks only at earlier measurements, since a rate that depended on this one would favour rare large values. It
@@ -184,8 +187,10 @@ def _rate(state: State, youth: Tensor) -> Tensor:
 
     overpriced = integral.abs() * value_change > _PRICE_MARGIN * loss_change
     overpriced &= (value_smoothness - loss_smoothness).abs() < _ALIKE
-    for_free = (loss_trend < 0) & (value_trend / c < _STANDING)
-    worsening = (state.last[..., 0].abs() / usual[..., 0] - 1).clamp(0, _MOST_WORSENING)
+    still_falling = (loss_trend < 0) & (loss_step.abs() > _STALLED * loss_change)
+    for_free = still_falling & (value_trend / c < _STANDING)
+    beyond_noise = state.last[..., 0].abs() - value_change
+    worsening = (beyond_noise / usual[..., 0] - 1).clamp(0, _MOST_WORSENING)
     held = rate.masked_fill(overpriced | for_free, _CREEP)
     return torch.where(growing, held.addcmul(youth, worsening, value=_WORSENING), rate)
 

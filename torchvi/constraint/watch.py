@@ -74,8 +74,9 @@ class Watch:
         since = torch.where(stuck, since, calls)
         reference = torch.where(stuck, reference, violation)
 
-        peak = peak.maximum(price)
-        error = error.maximum(torch.where(lasting, violation, 0))
+        peak = peak.maximum(torch.where(violation > 0, price, 0))
+        overshot = torch.where(steady, mean.abs(), 0)  # a swing may spend most of its time on the slack side
+        error = error.maximum(torch.where(lasting, violation, 0)).maximum(overshot)
         fallen = (_SWING * price < peak) & (error > 0)
         swings = torch.where(fallen, torch.where(error > _PROGRESS * last_error, swings + 1, 0), swings)
         last_error = torch.where(fallen, error, last_error)
