@@ -189,6 +189,8 @@ def _first_scale(p: Tensor, look: Look, typical: float, overall: float) -> float
         return min((known for known in (look.size, overall) if known), default=1.0)
     if look.trained:
         informative = is_matrix(p) and look.size > _NEAR_ZERO * typical
+    elif p.numel() == 1:  # a lone number is a bias if it is about as large as the layers, and else a gain
+        return look.size if _TINY_START * typical < look.size < _ALIKE * typical else typical
     else:  # a vector of random entries may be a layer with one output
         informative = (is_matrix(p) or look.drawn) and look.size > _TINY_START * typical
     if informative and not (look.drawn or look.trained):  # a table of gains, which starts at 1
