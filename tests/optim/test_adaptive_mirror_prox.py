@@ -58,7 +58,11 @@ def test_iterates_average_and_inequality_are_the_papers(geometry, eps, delta):
     with optimizer.averaged():
         np.testing.assert_allclose(point(op), np.average(ys, 0, weights), atol=1e-9)
     radius = math.log(35) if entropy else (2 - 1 / 5 - 1 / 7) / 2
-    assert optimizer.error_bound() == pytest.approx(radius / sum(weights) + slack)
+    # In a matrix game <g(y), y> is 0, so the certificate's sum is the duality gap of the average.
+    mean = np.average(ys, 0, weights)
+    gap = (payoff @ mean[5:]).max() - (payoff.T @ mean[:5]).min()
+    assert optimizer.error_bound() == pytest.approx(min(gap, radius / sum(weights) + slack), abs=2 * delta + 1e-9)
+    assert gap - 1e-12 <= optimizer.error_bound() <= radius / sum(weights) + slack
     for _ in range(20):  # inequality (6), and (18) with the slack
         z = np.r_[np.random.dirichlet(np.ones(5)), np.random.dirichlet(np.ones(7))]
         left = sum(w * np.r_[-payoff @ y[5:], payoff.T @ y[:5]] @ (y - z) for y, w in zip(ys, weights))
