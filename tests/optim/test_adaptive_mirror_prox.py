@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -254,3 +255,14 @@ def test_error_bound_notices_a_changed_domain(change):
     if change == "there and back":
         step(), box.high.fill_(1), step()
     assert optimizer.error_bound() == math.inf
+
+
+def test_later_steps_leave_a_loaded_checkpoints_certificate_alone():
+    op = vi.MatrixGame(np.random.randn(4, 4))
+    optimizer = AdaptiveMirrorProx(op)
+    run(optimizer, op, 5)
+    saved, bound = copy.deepcopy(optimizer.state_dict()), optimizer.error_bound()
+    for _ in range(2):
+        optimizer.load_state_dict(saved)
+        assert optimizer.error_bound() == bound
+        run(optimizer, op, 5)

@@ -70,7 +70,10 @@ class Certificate:
         return self if same_metric and fits else replace(self, radius=math.inf, fields=None)
 
     def with_point(self, groups: list[Group], points: list[Tensor], means: list[Tensor], weight: float) -> Certificate:
-        """The second bound's sums with ``points``, whose field is in ``.grad``. ``means`` do not hold them yet."""
+        """The second bound's sums with ``points``, whose field is in ``.grad``. ``means`` do not hold them yet.
+
+        The step has been accepted, so ``fields`` move in place, as the average does.
+        """
         if self.fields is None:
             return self
         grads = [g if group.sign > 0 else -g for group in groups for g in group.grads()]
@@ -83,9 +86,10 @@ class Certificate:
         share = weight / (self.weight + weight)
         fields = [field.to(mean) for field, mean in zip(self.fields, means)]
         product = total(lambda mean, y, field, g: torch.dot(y - mean, g - field), means, points, fields, grads)
+        torch._foreach_lerp_(fields, grads, share)
         return replace(
             self,
-            fields=list(torch._foreach_lerp(fields, grads, share)),
+            fields=fields,
             covariance=(1 - share) * (_beside(self.covariance, product) + share * product),
             value=(1 - share) * _beside(self.value, product) + share * value,
         )

@@ -49,6 +49,8 @@ class Tolerance:
             return False
         with self._problem.view.left_as_it_is():
             measured = self._problem.measure(x, self._problem.field(x, exact=True))
+            if not self.is_small(neighbours_error(self._problem, x, measured) - measured):
+                return False  # the error may only have been rounded to a small one
             return error <= neighbours_error(self._problem, x, measured, _ROUNDINGS) - measured
 
     def _largest(self) -> float:
