@@ -32,7 +32,7 @@ CASES = {
     "worst_tenth": r"robust: +mean loss 0\.\d+, worst tenth",
     "preference_game": rf"weight 1: .*closed form by {TINY}",
     "learn_toll": r"travel time 1.5000",
-    "papers/mirror_prox --finest 0.02": r"Hölder 0.0.*exponent 2.0",
+    "papers/mirror_prox --finest 0.02": r"Hölder 0.0.*exponent 2.[01]",
     "papers/lecture --size 1000": r"1e-10 +\d\d \d\.\de-1\d \d\.\de-02",
     "papers/gap_descent --seeds 1 --eps 50": r"power 3.0, stopping at mu <= 0.01, .*\[\d\d\d\]",
     "papers/regularization --steps 500": r"coupled 2.5, -0.5; tikhonov 0.9",

@@ -163,6 +163,22 @@ class Block:
         """max over z in the set of <g, x - z> + f(x) - f(z)."""
         return self.set._gap(x, g, self.regularizer)
 
+    def rare_entries(self, x: Tensor, share: float) -> Tensor:
+        """On a simplex, which of the allowed entries are below that ``share`` of the total."""
+        assert isinstance(self.set, Simplex)
+        return self.set._masked(x < share * x.sum(self.set.dim, keepdim=True), False)
+
+    def excess_costs(self, x: Tensor, g: Tensor) -> Tensor:
+        """On a simplex, each entry's cost above that which the entries off their bounds have in common."""
+        simplex = self.set
+        assert isinstance(simplex, Simplex)
+        costs = simplex._costs(g, self.regularizer)
+        if isinstance(self.regularizer, KL):
+            costs = costs + self.regularizer._entropy_slopes(x)
+        weights = x.detach() if simplex.cap is None else (x * (simplex._caps(x) - x)).detach()
+        common = (weights * costs).sum(simplex.dim, keepdim=True) / weights.sum(simplex.dim, keepdim=True)
+        return costs - common.nan_to_num(0.0)
+
     def check(self, x: Tensor) -> None:
         """Raise unless the pair fits a variable like ``x``."""
         self.set._check(x)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem
-from .verdict import neighbours_error
+from .verdict import neighbours_error, rounding_floor
 
 _DEFAULTS = {torch.float64: 1e-8, torch.float32: 1e-4, torch.float16: 1e-2, torch.bfloat16: 1e-1}
 _SMALL = 0.1  # the default holds for problems whose errors are at least this large, and falls in proportion below
@@ -38,6 +38,8 @@ class Tolerance:
                 self._unit = self._error_at(start)
                 if self._unit < _SMALL:
                     self._unit = max(self._unit, self._error_near_zero())
+                if 0 < self._unit < self._default and self._unit <= rounding_floor(problem, start):
+                    self._unit = 0.0  # both points are solutions, and their errors tell nothing of the units
         self.aim = self._default * (min(self._unit / _SMALL, 1.0) or 1.0)
 
     def is_small(self, error: float) -> bool:

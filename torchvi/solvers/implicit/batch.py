@@ -218,6 +218,8 @@ class Batch(Rows):
             return self._flat((block.pool(weights * values.reshape(shape)) / block.pool(weights)).expand(shape))
 
         scales = measure_scales(respond, pool, z, g, self.n)
+        if self.entropic:  # a Euclidean step rounds rare entries away, and rare.py makes them accurate
+            scales = scales._replace(share=scales.share.clamp(min=self.eps**0.25))
         if self.separable and not self.parts[0][0].free and (known is None or derivative is None):
             with suppress(RuntimeError):  # an operation with no derivative
                 # Beside a bound the slope may be huge, as a root's or a logarithm's is, though the solution is far off.

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...domains import KL, Simplex
+from ...domains import KL
 from .batch import Batch
 
 _STEPS = 8  # one is enough if the field is linear in the logarithm
@@ -26,12 +26,9 @@ class RareEntries:
         self._block = rows.parts[0][0]
         self.point = z
         self.found: Tensor | None = None
-        simplex = self._block.set
-        if not (isinstance(simplex, Simplex) and (self._block.entropic or isinstance(self._block.regularizer, KL))):
+        if not (self._block.entropic or isinstance(self._block.regularizer, KL)):
             return
-        self._simplex = simplex
-        x = rows.split(z)[0]
-        small = simplex._masked(x < rows.eps**0.5 * x.sum(simplex.dim, keepdim=True), False)
+        small = self._block.rare_entries(rows.split(z)[0], rows.eps**0.5)
         if small.any():
             self._refine(self._padded(small), torch.finfo(z.dtype).tiny ** 0.5)
 
@@ -68,16 +65,7 @@ class RareEntries:
             self._slopes = torch.where(small, slopes, 1)
 
     def _excess(self, z: Tensor, g: Tensor) -> Tensor:
-        """Each entry's cost above that which the entries off their bounds have in common."""
-        simplex = self._simplex
-        regularizer = self._block.regularizer
-        x = self._rows.split(z)[0]
-        costs = simplex._costs(self._rows.split(g)[0], regularizer)
-        if isinstance(regularizer, KL):
-            costs = costs + regularizer._entropy_slopes(x)
-        weights = x.detach() if simplex.cap is None else (x * (simplex._caps(x) - x)).detach()
-        common = (weights * costs).sum(simplex.dim, keepdim=True) / weights.sum(simplex.dim, keepdim=True)
-        return self._padded(costs - common.nan_to_num(0.0))
+        return self._padded(self._block.excess_costs(self._rows.split(z)[0], self._rows.split(g)[0]))
 
     def _padded(self, x: Tensor) -> Tensor:
         """Values for the point, with zeros for any multipliers."""
