@@ -74,6 +74,15 @@ def test_one_update_for_each_rollout():
     torch.testing.assert_close(x, ANSWER, atol=0.03, rtol=0)
 
 
+def test_a_multiplier_comes_back_after_a_long_slack_spell():
+    x, limit, errors = 0.0, vi.Constraint(), []
+    for target in [2.0] * 40 + [0.0] * 150 + [2.0] * 130:
+        limit.update(x - 1)
+        x += 0.5 * (target - limit.multiplier.item() / 2 - x)
+        errors.append(abs(x - 1))
+    assert max(errors[-10:]) < 0.15
+
+
 def test_one_wild_batch_at_most_doubles_the_multiplier():
     limit = vi.Constraint(3)
     path(600, limit=limit)

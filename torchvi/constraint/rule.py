@@ -47,7 +47,8 @@ _PRICE_MARGIN = 2.1  # a multiplier this many times its likely price has no mode
 _ALIKE = 0.22  # that price holds only if the changes of loss and value are about as smooth as each other
 _STANDING = 0.0002  # a violation that grows by less than this share a step, while the loss falls, needs none either,
 _CREEP = 0.001  # and in both cases it grows at this rate only
-_PROGRESS = 0.005  # if the loss is free of noise, the violation has to fall by this share a step to need none
+_SMOOTH = 0.99  # a loss this steady has no noise,
+_STALLING = 0.6  # and is coming to rest once it falls by less than this share of its trend
 _START = 0.47  # a multiplier starts where its term is this share of the loss's change in a step,
 _LEAST_START = 1e-5  # or of this, if the loss never changes; a guess that is too small is soon outgrown
 _BLIND_START = 0.6  # what stands for that change when there is no loss to look at,
@@ -69,7 +70,7 @@ class State(NamedTuple):
     integral: Tensor
     age: Tensor  # the measurements since the multiplier first left 0
     size: Tensor  # the unit of c; 0 before the first measurement
-    level: Tensor  # the moving average of |multiplier|
+    level: Tensor  # the moving average of |multiplier|, which stands still while that is 0
     freshness: Tensor  # the moving average of how often the measurement changes
     last: Tensor
     mean: Tensor  # of c itself, and of the changes of the other two
@@ -150,7 +151,7 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
     unit = state.integral.abs().maximum(_RECALL * state.level).addcdiv(start + _LEAST_START, size)
     if pool is None:
         error = c / size
-        rate = _rate(state, youth)
+        rate = _rate(state, youth, last[..., 2] - state.last[..., 2])
         damping = _DAMPING
     else:  # a constraint that few batches see has too short a history to go by, and leans on the others
         count = pool.members + _TINY
@@ -163,11 +164,11 @@ def adaptive(state: State, seen: Measurement, bounds: Bounds, pool: Pool | None)
     integral = bounds.clamp(state.integral.addcmul(unit, (share * rate * error).clamp(-1, 1)))
     multiplier = bounds.clamp(integral.addcmul(unit, error.clamp(-_MOST_ERROR, _MOST_ERROR), value=damping))
     age = state.age.addcmul(share, state.level.sign())
-    level = state.level.lerp(multiplier.abs(), weight)
+    level = state.level.lerp(multiplier.abs(), weight.masked_fill(multiplier == 0, 0))
     return State(integral, age, size, level, freshness, last, mean, magnitude), multiplier
 
 
-def _rate(state: State, youth: Tensor) -> Tensor:
+def _rate(state: State, youth: Tensor, loss_step: Tensor) -> Tensor:
     """The share of the push that the integral takes.
 
     It looks only at earlier measurements, since a rate that depended on this one would favour rare large values. It
@@ -187,7 +188,9 @@ def _rate(state: State, youth: Tensor) -> Tensor:
 
     overpriced = integral.abs() * value_change > _PRICE_MARGIN * loss_change
     overpriced &= (value_smoothness - loss_smoothness).abs() < _ALIKE
-    for_free = (loss_trend < 0) & ((value_trend / c).add(loss_smoothness, alpha=_PROGRESS) < _STANDING)
+    stalling = (loss_smoothness > _SMOOTH) & (loss_step > _STALLING * loss_trend)
+    for_free = (loss_trend < 0) & ~stalling & (value_trend / c < _STANDING)
+    for_free &= state.freshness > 0.5  # if most measurements repeat, the loss has done its falling between them
     beyond_noise = state.last[..., 0].abs() - value_change
     worsening = (beyond_noise / usual[..., 0] - 1).clamp(0, _MOST_WORSENING)
     held = rate.masked_fill(overpriced | for_free, _CREEP)

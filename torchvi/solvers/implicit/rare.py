@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...domains import KL
+from ...domains import KL, Simplex
 from .batch import Batch
 
 _STEPS = 8  # one is enough if the field is linear in the logarithm
@@ -26,7 +26,8 @@ class RareEntries:
         self._block = rows.parts[0][0]
         self.point = z
         self.found: Tensor | None = None
-        if not (self._block.entropic or isinstance(self._block.regularizer, KL)):
+        has_logarithm = self._block.entropic or isinstance(self._block.regularizer, KL)
+        if not (has_logarithm and isinstance(self._block.set, Simplex)):
             return
         small = self._block.rare_entries(rows.split(z)[0], rows.eps**0.5)
         if small.any():
