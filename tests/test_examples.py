@@ -54,6 +54,7 @@ def run_example(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", CASES)
 def test_example(command, run_example):
     if "CVXPY" in CASES[command]:
@@ -62,6 +63,7 @@ def test_example(command, run_example):
     assert list(Path("runs").glob("*.png"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ring", "digits"])
 def test_gans_train_and_resume(name, run_example):
     run_example(f"gans/{name} --evaluations 40")
@@ -69,6 +71,7 @@ def test_gans_train_and_resume(name, run_example):
     assert (Path("runs") / name / "samples.png").exists() and list((Path("runs") / name).glob("events.*"))
 
 
+@pytest.mark.slow
 def test_the_study_gives_equal_budgets_learns_and_resumes(tmp_path):
     command = [sys.executable, EXAMPLES / "gans" / "study.py", "--tasks", "hinge", "--seeds", "1", "--length", "0.2"]
     command += ["--out", tmp_path, "--fresh", "--methods", "OptimisticMuon"]
@@ -80,6 +83,7 @@ def test_the_study_gives_equal_budgets_learns_and_resumes(tmp_path):
     assert ours["distance"] < min(100, adam["distance"])  # an untrained generator scores about 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], pytest.param(["--fsdp"], marks=needs_fsdp)])
 def test_torchrun(flags, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

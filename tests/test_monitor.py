@@ -96,6 +96,7 @@ def test_a_torch_optimizer_and_a_users_writer(tmp_path):
     assert EventAccumulator(str(tmp_path)).Reload().Tags()["images"] == ["picture"]
 
 
+@pytest.mark.slow
 def test_importing_torchvi_imports_no_extras():
     code = "import sys, torchvi; print({'tensorboard', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

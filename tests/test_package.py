@@ -29,6 +29,7 @@ def test_the_solvers_import_one_way():
                     assert node.module.split(".")[0] in SOLVER_LAYERS[:rank], (path, node.module)
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_quickstart_from_another_folder(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchvi", source / "torchvi")

@@ -31,6 +31,7 @@ def descend(params, loss, steps, kind=torch.optim.Adam, lr=0.01):
         optimizer.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "offset", "size"), [(1, 0, 1), (1e-3, 0, 1e3), (1e3, 1e9, 1e-3), (1, -1e6, 1e6)])
 def test_units_and_offsets_do_not_matter(unit, offset, size):
     x, limits = tensor([0, 0, 0]).requires_grad_(), vi.Constraint(3)
@@ -40,6 +41,7 @@ def test_units_and_offsets_do_not_matter(unit, offset, size):
     assert (limits.multiplier * sizes / unit).tolist() == pytest.approx([2, 6, 0], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.SGD])
 @pytest.mark.parametrize("target", [1.0, -1.0])
 def test_an_equality_on_a_loss_that_starts_at_its_minimum_of_zero(kind, target):
@@ -63,6 +65,7 @@ def test_a_rare_cost_is_judged_by_its_mean(budget):
     assert (sum(seen[-100:]) > 1.5 * sum(seen[200:300])) == (budget < 1)
 
 
+@pytest.mark.slow
 def test_margins_by_index_against_scikit_learn():
     from sklearn.svm import SVC
 
@@ -104,6 +107,7 @@ def test_a_million_constraints_cost_a_batch_even_in_a_step_that_evaluates_twice(
     assert sizes.largest < 10_000 and model.limit.multiplier.count_nonzero() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["parameters", "module", "game", "compiled", "split"])
 def test_a_step_that_evaluates_twice_updates_once(form):
     model, once = Model(), Model()
@@ -120,6 +124,7 @@ def test_a_step_that_evaluates_twice_updates_once(form):
     torch.testing.assert_close(model.limit.state_dict(), once.limit.state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["chunks", "accumulated", "scaled", "half", "compiled", "muon"])
 def test_it_converges_in_any_loop(form):
     model, scaler = Model(), torch.amp.GradScaler("cpu", enabled=form == "scaled")
@@ -184,6 +189,7 @@ def test_a_group_that_the_batch_lacks():
     assert limits.multiplier[1] == before[1] > 0 and limits.multiplier[0] > before[0] and x.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_a_constraint_that_cannot_be_met(noise):
     x, limit = torch.zeros((), requires_grad=True), vi.Constraint()

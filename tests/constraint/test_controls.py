@@ -116,6 +116,7 @@ def test_a_start_on_the_meta_device(way):
     assert limit.train().multiplier.item() == pytest.approx(source.limit.multiplier.item(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_from_pretrained_starts_a_new_one_and_resumes_a_saved_one(tmp_path):
     transformers = pytest.importorskip("transformers")
 
@@ -145,6 +146,7 @@ def test_a_float_as_the_measurement_does_not_compile_anew():
     assert len(graphs) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["constraint", "indexed"])
 @pytest.mark.parametrize("form", ["checkpoint", "pickles"])
 def test_the_first_format_goes_on_without_a_jolt(kind, form):

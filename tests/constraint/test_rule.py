@@ -55,6 +55,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_it_ends_at_the_answer(name):
     steps, loop, tolerance = LOOPS[name]

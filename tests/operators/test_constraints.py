@@ -36,6 +36,7 @@ def test_an_inactive_penalty_changes_nothing():
     assert vi.Penalized(towards(2.0), lambda x: x - 1, power=3)()[0].item() == -2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [[lambda x: x.sum() + 1, lambda x: 1 - x.sum()], lambda x: x @ x + 1])
 def test_infeasible(constraints):
     with pytest.warns(vi.ConvergenceWarning, match="infeasible"):
@@ -84,6 +85,7 @@ def bias_limited(unit, **options):
     return vi.Lagrangian(game, lambda model: model.bias, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [vi.optim.AdaptiveExtraAdam, vi.optim.OptimisticMuon])
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
 def test_multipliers_reach_the_units_of_the_loss(method, unit):

@@ -152,6 +152,7 @@ def test_each_restart_halves_the_squared_distance(seed):
         assert point(op).square().sum() <= before / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", ["mixed", "vertex", "entropy"])
 def test_thousands_of_steps_at_a_solution(dtype, case):
@@ -215,6 +216,7 @@ def test_bad_input():
         AdaptiveMirrorProx(vi.MatrixGame([[1]], "entropy"), strong_monotonicity=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_automatic_slack_under_noise(wrapped):
     game, noise = vi.MatrixGame(randn(20, 20)), vi.GaussianNoise(0.1)

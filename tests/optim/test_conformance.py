@@ -364,6 +364,7 @@ def test_averaging(name, average):
     assert torch.equal(point(op), iterates[-1])
 
 
+@pytest.mark.slow
 @each(ALL)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_staying_at_a_solution(name, dtype):

@@ -30,11 +30,13 @@ def on_two_processes(module, folder, *arguments, size=2):
     assert codes == [0] * size, logs.read_text()[-6000:]
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     on_two_processes("tests.optim.distributed_worker", tmp_path, "ddp", "ddp_views", *["fsdp"] * HAS_FSDP)
     assert list((tmp_path / "rank_0").glob("events.*")) and not (tmp_path / "rank_1").exists()
 
 
+@pytest.mark.slow
 @needs_fsdp
 def test_every_stack_matches_a_plain_run(tmp_path):
     for name in ("lightning", "accelerate"):
@@ -50,6 +52,7 @@ def test_every_stack_matches_a_plain_run(tmp_path):
         torch.testing.assert_close(resumed.result(), plain.result(), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @needs_fsdp
 @pytest.mark.parametrize("size", [2, 4])
 def test_the_ranks_share_the_matrices_out_in_few_exchanges(size, tmp_path):

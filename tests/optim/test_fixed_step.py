@@ -82,6 +82,7 @@ def test_adam_variants_follow_their_formulas(name, domain, decoupled, kernel):
         torch.testing.assert_close(run(optimizer, op, 1), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ExtraAdam", "OptimisticAdam"])
 @pytest.mark.parametrize(
     ("terms", "expected"),
@@ -118,6 +119,7 @@ def test_the_coupled_step_is_the_printed_one():
     assert run(optimizer, op, 1).item() == pytest.approx(v - 0.1 * (2 * v * u + (u - 0.1) - 0.6 * (v - u)))
 
 
+@pytest.mark.slow
 def test_growing_penalty_with_vanishing_noise():
     penalized = vi.Penalized(line(), lambda v: 1.5 - v[0])
     op = vi.InexactOracle(penalized, vi.RelativeNoise(lambda k: 0.1 / (k + 1) ** 0.6), seed=0)

@@ -176,6 +176,7 @@ def test_an_inner_optimizer_is_not_mistaken_for_lightnings():
     assert found == [-0.5] * 4
 
 
+@pytest.mark.slow
 def test_the_hugging_face_trainer(tmp_path):
     transformers = pytest.importorskip("transformers")
 

@@ -41,6 +41,7 @@ def test_hybrid_follows_haugazeaus_formula():
         np.testing.assert_allclose(run(optimizer, op, 1), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "nearest"), [(None, [2.5, -0.5]), (vi.NonNegative(), [2, 0]), (vi.Ball(3.0), [2.5, -0.5])]
 )
@@ -57,6 +58,7 @@ def test_a_wrong_answer_from_scipys_nnls_is_noticed(monkeypatch):
     test_hybrid_follows_haugazeaus_formula()
 
 
+@pytest.mark.slow
 def test_hybrid_finds_the_nearest_solution_where_extragradient_does_not():
     def field(v):  # every point with v1 <= 0 and v1 + v2 <= 0 solves it
         return 2 * v[0].relu() * tensor([1, 0]) + 0.2 * v.sum().relu()
@@ -66,6 +68,7 @@ def test_hybrid_finds_the_nearest_solution_where_extragradient_does_not():
     assert run(vi.optim.Extragradient(ops[1], 0.3), ops[1], 300)[1] > 0.55
 
 
+@pytest.mark.slow
 def test_linearization_on_the_river_basin():
     op = problems.river_basin().op
     optimizer = Linearization(op, 5.0, problems.river_basin_excess)
@@ -102,6 +105,7 @@ def test_infeasible_constraints_leave_the_point(domain):
     assert point(op).tolist() == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_linearization_with_redundant_equalities_in_float32(seed):
     cost, points = torch.rand(4, 5, generator=torch.Generator().manual_seed(seed)), []

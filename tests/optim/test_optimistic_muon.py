@@ -90,6 +90,7 @@ def test_a_matrix_in_a_box_reaches_the_true_solution():
     )
 
 
+@pytest.mark.slow
 @each(BOTH)
 @pytest.mark.parametrize(("start", "goal"), [(1e-6, 1.0), (1e-6, -1.0), (0.0, 200.0)])
 def test_a_tensor_that_is_no_layer_travels_as_far_as_it_needs(name, start, goal):

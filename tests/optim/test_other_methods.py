@@ -59,6 +59,7 @@ def test_method_1_descends_to_the_regularized_solution(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [2, 3])
 def test_method_2_reaches_the_least_norm_solution(power):
     op = line()

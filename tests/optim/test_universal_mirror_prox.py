@@ -16,6 +16,7 @@ def average(optimizer, op, steps):
         return point(op)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "options", "level"),
     [
@@ -34,6 +35,7 @@ def test_it_keeps_up_with_tuned_extragradient(problem, options, level, monkeypat
     assert ours <= 1.5 * tuned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PAIRS, "custom"])
 def test_every_domain_under_noise(name):
     terms, target = (HalfSpace(randn(5)), None) if name == "custom" else PAIRS[name](), randn(5)
@@ -44,6 +46,7 @@ def test_every_domain_under_noise(name):
     assert vi.criteria.residual(op) < 0.08  # five times the standard error of 300 samples' mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(1.0, 0.0), (1e3, 1e3), (1e-6, 1e-6)])
 def test_a_rotation_with_no_noise_and_no_bounds(start):
     for op in (rotation(start), vi.Saddle(torch.mul, *start)):

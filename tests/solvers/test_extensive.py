@@ -36,6 +36,7 @@ def test_regret_matching_alone(pyspiel, monkeypatch):
     assert nash_conv(pyspiel, source, game.policy()) <= 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean", "entropy"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_mirror_prox_and_its_bound(pyspiel, geometry, dtype):
@@ -48,6 +49,7 @@ def test_mirror_prox_and_its_bound(pyspiel, geometry, dtype):
     assert optimizer.error_bound() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["euclidean", "entropy"])
 def test_noise_and_other_optimizers(geometry):
     game = vi.ExtensiveGame(Kuhn(), geometry)

@@ -20,6 +20,7 @@ GAMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GAMES)
 def test_openspiel_agrees(name):
     pyspiel = pytest.importorskip("pyspiel")

@@ -27,6 +27,7 @@ def check(case):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size"),
     [
@@ -44,6 +45,7 @@ def test_hard_problems(hard, name, size):
     check(hard.CASES[name](*size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["Saddle", "Lagrangian"])
 def test_the_public_linear_programs(hard, data, form):
     for name in hard.PROGRAMS:
@@ -95,6 +97,7 @@ def drain(generator):
         return end.value, products
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_sparsity_is_found_and_reused(dtype):
     pattern = scipy.sparse.random(1500, 1500, 0.002, data_rvs=lambda k: 0.5 + np.random.rand(k)).toarray()

@@ -12,6 +12,7 @@ def affine(x, matrix, b):
     return (matrix @ x[..., None])[..., 0] + b
 
 
+@pytest.mark.slow
 @backwards
 @pytest.mark.parametrize("name", [*PAIRS, "custom"])
 def test_gradcheck_with_active_constraints(name, backward):
@@ -95,6 +96,7 @@ def test_saved_tensors_do_not_grow_with_the_steps():
     assert graph_size(1e-1) == graph_size(1e-10)
 
 
+@pytest.mark.slow
 def test_a_failed_forward_solve_names_its_rows():
     slopes, layer = tensor([[1.0], [0.0], [2.0]]), vi.EquilibriumLayer(lambda x, slopes: slopes * x + 1)
     with pytest.warns(vi.ConvergenceWarning, match=r"rows \[1\]"):

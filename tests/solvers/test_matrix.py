@@ -43,6 +43,7 @@ def test_a_float32_game_is_certified_for_strategies_that_sum_to_one(size, offset
         assert solution.x[0].dtype == torch.float32 and solution.error <= tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-4, 1e-8])
 def test_sparse_games_stay_sparse(tol):
     payoff = scipy.sparse.random(1000, 1100, 0.02, "csr", data_rvs=np.random.standard_normal)

@@ -6,6 +6,7 @@ import torchvi as vi
 from tests.helpers import game_gap, randn, rotation, tensor
 
 
+@pytest.mark.slow
 def test_noise_with_zero_mean_is_averaged_away():
     game = vi.MatrixGame(randn(20, 20))
     solution = vi.solve(vi.InexactOracle(game, vi.GaussianNoise(0.1), 0), tol=1e-2)
@@ -16,6 +17,7 @@ def test_faint_noise_costs_little():
     assert vi.solve(vi.InexactOracle(rotation(), vi.GaussianNoise(1e-12), 0)).steps < 100
 
 
+@pytest.mark.slow
 def test_only_a_bias_is_called_a_floor():
     def noisy(op):
         return vi.InexactOracle(op, vi.GaussianNoise(0.1), 0)
@@ -26,6 +28,7 @@ def test_only_a_bias_is_called_a_floor():
         assert vi.solve(noisy(vi.InexactOracle(rotation(), vi.BiasNoise(0.1), 1))).status == "noise"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("source", ["dropout", "own generator"])
 def test_a_random_field_is_averaged_and_never_certified(source, seed):

@@ -58,6 +58,7 @@ def test_the_public_games(data):
         check(np.array(tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 1000, 250))
 def test_random_games(first):
     for seed in range(first, first + 250):
@@ -113,6 +114,7 @@ def test_bad_tables(payoffs, words):
         vi.NormalFormGame(payoffs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("temperature", [1, 0.02])
 def test_a_quantal_response_meets_its_definition(seed, temperature):
@@ -138,6 +140,7 @@ def test_a_symmetric_game_stays_on_its_symmetric_branch():
     assert first.tolist() == pytest.approx([1 / 3, 2 / 3], abs=0.01) and torch.allclose(first, second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 5])
 @pytest.mark.parametrize("edge", [1e-2, 1e-5, 1e-8, 1e-10, 0])
 def test_the_least_advantage_decides_the_branch_of_a_coordination_game(count, edge):

@@ -5,6 +5,7 @@ import pytest
 from tests.solvers import changed, planted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "first"), [(planted, 0), (planted, 150), (changed, 650)])
 def test_nothing_is_silently_wrong_and_nearly_all_is_solved(family, first):
     found = {seed: family.outcome(seed) for seed in range(first, first + 150)}
@@ -13,6 +14,7 @@ def test_nothing_is_silently_wrong_and_nearly_all_is_solved(family, first):
     assert counts["solved"] > 125 and counts["unsolved"] <= 0.01 * (counts["solved"] + counts["unsolved"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [311, 796, 996, 2670, 3587, 3883])
 def test_a_huge_variable_beside_a_steep_field_does_not_stop_the_interior_point(seed):
     assert "giant" in changed.Changed(seed).changes and changed.outcome(seed) == "solved"

@@ -17,6 +17,7 @@ def test_a_duplicated_strategy_is_split_evenly(select, dtype):
         assert strategies.flatten().tolist() == pytest.approx([1 / 3, 1 / 3, 1 / 6, 1 / 6] * 2, abs=1e-5)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

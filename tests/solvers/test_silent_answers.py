@@ -37,6 +37,7 @@ def test_one_huge_cost_does_not_loosen_the_default_tolerance():
     assert solution.x[0].tolist() == pytest.approx([0.3, 0.7, 0], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "logit"), [(torch.float64, -40.0), (torch.float64, -20.0), (torch.float32, -20.0)])
 @pytest.mark.parametrize("backward", ["direct", "matrix_free"])
 def test_the_log_of_a_rare_action_has_its_gradient(dtype, logit, backward):

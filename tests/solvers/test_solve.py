@@ -194,6 +194,7 @@ def test_players_of_different_scales_are_balanced(scale):
     torch.testing.assert_close(solution.x[0], target - torch.linalg.pinv(matrix) @ matrix @ target, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_lucky_early_point_does_not_end_a_run_that_is_improving():
     op = line()
     assert vi.solve(op, vi.optim.RegularizedExtragradient(op, 0.2), tol=1e-2).x[0].tolist() == pytest.approx(

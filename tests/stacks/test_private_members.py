@@ -64,6 +64,7 @@ def test_only_the_boundary_knows_the_frameworks():
             assert not re.search(r"(?i)lightning|fabric|accelerate\b|fsdp|DataParallel|_getframe", text), path
 
 
+@pytest.mark.slow
 def test_importing_installs_no_hook():
     code = """if True:
         import torch, torchvi
