@@ -6,6 +6,8 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
 SOLVER_LAYERS = ["linalg", "driver", "general", "kinks", "selection", "games", "implicit"]
