@@ -24,7 +24,7 @@ __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap
 
 @full_precision()
 def residual(op: Operator) -> float:
-    """The natural residual |x - prox(x - g(x))| at ``op``'s point x, which is zero exactly at a solution."""
+    """The natural residual ``|x - prox(x - g(x))|`` at ``op``'s point x, which is zero exactly at a solution."""
     view, x, g = _state(op)
     return view.space.residual(x, g)
 
@@ -81,7 +81,7 @@ def duality_gap(op: Operator) -> float:
 
 @full_precision()
 def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
-    """max over v of -psi(x, v) - f(v) + f(x) - eps (|v|^power - |x|^power), for op's bifunction psi.
+    """The most over v of ``-psi(x, v) - f(v) + f(x) - eps (|v|^power - |x|^power)``, for op's bifunction psi.
 
     It is zero only at the solution of the problem regularized by ``eps |x|^power``. For a field it is exact; for an
     ``Equilibrium`` the maximum is found numerically, which gives a lower estimate.

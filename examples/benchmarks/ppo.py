@@ -49,7 +49,7 @@ def summary(history: Tensor) -> Tensor:
 
 
 torch.set_num_threads(1)
-grid = [*product((0.01, 0.03, 0.1), (0.003, 0.01, 0.03), (0.0,))] + [(0.03, 0.01, 0.03)]
+grid = [*product((0.03, 0.1, 0.3), (0.01, 0.03, 0.1), (0.0, 0.1))]
 best = min(grid, key=lambda gains: summary(run(Pid(*gains), 0))[2])
 histories = {}
 for name, make in {"Constraint": vi.Constraint, f"PID at {best}": lambda: Pid(*best)}.items():

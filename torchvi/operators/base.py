@@ -26,8 +26,8 @@ class Operator(nn.Module):
     To write one, define ``forward(*batch)`` to return one tensor for each of ``self.variables()``.
 
     Args:
-        players: a list, or a dict by name, of tensors to start from, modules and ``Player``s. Without any, the
-            module's own trainable parameters are the variables, unconstrained.
+        players: a list, or a dict by name, of tensors to start from, modules and ``Player`` objects. Without any,
+            the module's own trainable parameters are the variables, unconstrained.
     """
 
     _linear = True  # whether the bifunction is <g(v), w - v>

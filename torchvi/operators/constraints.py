@@ -129,7 +129,7 @@ def _violation(kind: str, values: Tensor) -> Tensor:
 
 
 class Penalized(Constrained):
-    """``op`` with constraints that are met approximately, through the penalty sum max(c, 0)^power + sum |e|^power.
+    """``op`` with constraints that are met approximately, by the penalty ``sum max(c, 0)^power + sum |e|^power``.
 
     It adds no variables. With ``power > 1`` an active constraint is violated by an amount that falls as ``weight``
     grows, and ``RegularizedExtragradient`` grows it. ``Lagrangian`` meets constraints exactly.
