@@ -9,7 +9,7 @@ measurement c, with moving averages that look back over an eighth of the run, up
     integral  += rate * push
     multiplier = integral + push / 4
     rate       falls with age; it is low if the loss is noisy, and higher while the violation worsens
-    rate       is a creep if the loss is falling and the violation is not growing,
+    rate       is a creep if the loss is still falling and the violation is not growing,
                or if the multiplier is well above |change of loss| / |change of value|, the price at a solution
     a measurement that repeats counts for little
 
