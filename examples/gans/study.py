@@ -25,14 +25,16 @@ METHODS = ("OptimisticMuon-alternating", "OptimisticMuon-swap", "Adam", "Adam-lo
 MORE_METHODS = ("OptimisticMuon", "AdaptiveExtraAdam", "Adam-2e-4", "Prodigy", "ExtraAdam", "OptimisticAdam")
 
 
-def cell(args: argparse.Namespace, done: dict[Job, Result], pair: tuple[str, str]) -> list[Result]:
+def cell(args: argparse.Namespace, pair: tuple[str, str]) -> list[Result]:
     """The reported runs of one method on one task."""
     task, method = pair
+    own = args.out / "results.jsonl"
+    done = read(own) if args.fresh else read(STORED, own)
 
     def result(job: Job) -> Result:
         if job not in done:
             done[job] = run(job)
-            with (args.out / "results.jsonl").open("a") as file:
+            with own.open("a") as file:
                 print(json.dumps(done[job]), file=file)
         return done[job]
 
@@ -71,14 +73,12 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/study"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    own = args.out / "results.jsonl"
-    own.touch()
-    done = read(own) if args.fresh else read(STORED, own)
+    (args.out / "results.jsonl").touch()
     pairs = [(task, method) for task in args.tasks for method in args.methods]
     pairs = [(task, method) for task, method in pairs if not (task in RECIPES and method in ON_A_GAME)]
     lower_priority = getattr(os, "nice", abs)  # Windows has no nice
     with multiprocessing.get_context("spawn").Pool(args.workers, lower_priority, [10]) as pool:
-        report(dict(zip(pairs, pool.imap(partial(cell, args, done), pairs))))
+        report(dict(zip(pairs, pool.imap(partial(cell, args), pairs))))
 
 
 if __name__ == "__main__":
