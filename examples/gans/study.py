@@ -1,7 +1,7 @@
 """Compare optimizers on GANs, adversarial training and fine-tuning. docs/study.md has the method and the results.
 
 Runs are stored in comparison/runs.jsonl, and a run that is there is not repeated, so with no flags this prints the
-manual's figures at once. New runs are added to a file in ``--out``, so the study can be stopped and started again. It
+manual's first table at once. New runs are added to a file in ``--out``, so the study can be stopped and started again. It
 runs at a low priority, on one core for each of ``--workers``.
 
 It needs the ``bench`` extra. fashion.py and comparison/finetuning.py say how to get their data.
@@ -18,7 +18,7 @@ from pathlib import Path
 from statistics import median
 
 from comparison.report import report
-from comparison.runs import ON_A_GAME, RECIPES, STORED, TASKS, Job, Result, read, run, tuned
+from comparison.runs import HELD_OUT, ON_A_GAME, RECIPES, STORED, TASKS, Job, Result, read, run, tuned
 
 SEARCHED = ("Adam", "Muon", "ExtraAdam", "OptimisticAdam")
 METHODS = ("OptimisticMuon-alternating", "OptimisticMuon-swap", "Adam", "Adam-longer", "Muon")
@@ -57,7 +57,7 @@ def cell(args: argparse.Namespace, pair: tuple[str, str]) -> list[Result]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=HELD_OUT, help="by default the held-out ones")
     parser.add_argument(
         "--methods",
         nargs="+",

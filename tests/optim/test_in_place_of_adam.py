@@ -272,3 +272,30 @@ def test_only_a_lagrangians_players_are_multipliers():
     game = vi.Game(lambda x: 0 * x, {"equality_multipliers": 1.0})
     OptimisticAdam(game, 0.1, weight_decay=1.0, decoupled_weight_decay=True).step(game.closure())
     assert game.variables()[0].item() == pytest.approx(0.9)
+
+
+def first_rates(model):
+    optimizer = vi.optim.OptimisticMuon(model)
+    sum(p.sum() for p in model.parameters()).backward()
+    optimizer.step()
+    return optimizer.describe()
+
+
+def test_the_zero_bias_of_a_linear_critic_takes_its_weights_rate():
+    critic = nn.Linear(400, 1)
+    nn.init.zeros_(critic.bias)
+    weight, bias = first_rates(critic)
+    assert bias["rate"] == pytest.approx(weight["rate"])
+
+
+def test_one_small_layer_of_low_rank_does_not_count_as_pretrained():
+    model = nn.Sequential(nn.Linear(16, 16), nn.Linear(16, 256), nn.Linear(256, 256))
+    model[0].weight.data += torch.randn(16, 1) * torch.randn(16)
+    assert not any(row["pretrained"] for row in first_rates(model))
+
+
+def test_a_table_of_gains_moves_little_faster_than_the_layers():
+    model = nn.Sequential(nn.Embedding(10, 64), nn.Linear(64, 64), nn.Linear(64, 64))
+    nn.init.normal_(model[0].weight, 1.0, 0.02)
+    gains, layer, *_ = first_rates(model)
+    assert gains["rate"] < 2.5 * layer["rate"]

@@ -23,12 +23,10 @@ from .group import Group, Place, State, by_player
 from .pretrained import in_context, is_matrix, looks_trained, matrix_shape
 from .reductions import each, read
 
-_NEAR_ZERO = 1e-3  # a trained matrix below this share of its player's typical size is as good as zero
-_TINY_START = 0.1  # and so is a fresh one below this, such as a codebook
+_TINY_START = 0.1  # a fresh matrix below this share of its player's typical size is as good as zero, as a codebook is
 _TABLE = 4.0  # a tall one is a table, whose rows have to reach the size of activations: this many times the weights'
 _MOST_FOR_GAINS = 2.0  # times the typical size, for a matrix whose size is mostly its mean
-_NO_LAYER = 1e-4  # no usual initialisation is this small,
-_LEAST_GAIN = 0.01  # or shrinks its input this much, so such a matrix may have far to go
+_LEAST_GAIN = 0.01  # no usual initialisation shrinks its input this much, so such a matrix may have far to go
 _MOST_GAIN = 1.5  # a usual initialisation multiplies the size of a layer's input by less than this
 _ALIKE = 3.0  # and its weights are within this factor of its biases, unless those are 0
 _MEMORY = 0.95  # the decay of the moving average of a free tensor's drift
@@ -188,7 +186,7 @@ def _first_scale(p: Tensor, look: Look, typical: float, overall: float) -> float
     if not typical:  # multipliers, or biases in a group of their own
         return min((known for known in (look.size, overall) if known), default=1.0)
     if look.trained:
-        informative = is_matrix(p) and look.size > _NEAR_ZERO * typical
+        informative = is_matrix(p) and look.size > 0
     elif p.numel() == 1:  # a lone number is a bias if it is about as large as the layers, and else a gain
         return look.size if _TINY_START * typical < look.size < _ALIKE * typical else typical
     else:  # a vector of random entries may be a layer with one output
@@ -203,7 +201,7 @@ def _first_scale(p: Tensor, look: Look, typical: float, overall: float) -> float
 
 
 def _starts_tiny(p: Tensor, look: Look) -> bool:
-    return look.size < _NO_LAYER or (is_matrix(p) and not look.trained and look.size < _LEAST_GAIN * _usual_size(p))
+    return is_matrix(p) and not look.trained and look.size < _LEAST_GAIN * _usual_size(p)
 
 
 def _usual_size(p: Tensor) -> float:
