@@ -34,7 +34,6 @@ _USUAL_STEPS = 20
 # an attempt ends after so many steps, or so many that halve neither error nor mu
 _MAX_STEPS = 200
 _PATIENCE = 25
-_ATTEMPTS = ((1.0, False), (1.0, True), (1e3, False), (1e-3, False))  # ``InteriorPoint.start``'s reach and boldness
 
 
 def interior_aids(problem: Problem, tol: float, budget: Budget) -> list[Aid]:
@@ -61,9 +60,9 @@ class _Attempts:
             return
         self._barrier = Barrier(limits)
         method = InteriorPoint(self._rows, self._barrier, self._linearize, best()[None])
-        for reach, bold in _ATTEMPTS if self._barrier.bounded.any() else _ATTEMPTS[:2]:
+        for bold in (False, True):
             self._prepaid = False
-            if self._usable and method.start(best()[None], reach, bold).all():
+            if self._usable and method.start(best()[None], 1.0, bold).all():
                 yield from self._attempt(method)
 
     def _attempt(self, method: InteriorPoint) -> Iterator[Progress]:
