@@ -75,6 +75,7 @@ class OptimisticMuon(Optimizer):
             layer, from its weights at the first step. Like the next two, it can be set for each group.
         relative: whether to find each tensor's rate. If not, there is no scale, no warm-up and no guess.
         use_muon: ``False`` for Adam's direction, or ``True`` to orthogonalise every matrix, whatever its size or role.
+            Pass ``False`` for a network that learns to attack a classifier.
         {options}
 
     Example:
