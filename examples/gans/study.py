@@ -1,8 +1,8 @@
 """Compare optimizers on GANs, adversarial training and fine-tuning. docs/study.md has the method and the results.
 
 Runs are stored in comparison/runs.jsonl, and a run that is there is not repeated, so with no flags this prints the
-manual's first table at once. New runs are added to a file in ``--out``, so the study can be stopped and started again. It
-runs at a low priority, on one core for each of ``--workers``.
+manual's first table at once. New runs are added to a file in ``--out``, so the study can be stopped and started again.
+It runs at a low priority, on one core for each of ``--workers``.
 
 It needs the ``bench`` extra. fashion.py and comparison/finetuning.py say how to get their data.
 """
