@@ -38,7 +38,7 @@ class SecondOrderCone(VectorSet):
         return height, rest, scale * torch.linalg.vector_norm(rest / scale, dim=self.dim, keepdim=True)
 
     def _project(self, x: Tensor) -> Tensor:
-        (height, rest, width) = self._split(x)
+        height, rest, width = self._split(x)
         slope = like(self.slope, x)
         inside = (width <= slope * height) & (height >= 0)
         height = (height + slope * width).relu() / (1 + slope**2)

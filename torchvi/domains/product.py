@@ -126,7 +126,7 @@ class Product:
             g = self._map(Block.residual, x, g)
         elif not self._free:
             g = g.clamp(x - self._box[1], x - self._box[0])
-        return float(torch.linalg.vector_norm(g).item())
+        return float(torch.linalg.vector_norm(g))
 
     def value(self, x: Tensor) -> float:
         """The sum of the regularizers."""

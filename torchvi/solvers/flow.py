@@ -59,7 +59,7 @@ def flow(op: Operator, times: Any, lookahead: float = 0.0) -> tuple[Tensor, ...]
     with torch.inference_mode(False), torch.no_grad(), full_precision(), problem.view.left_as_it_is():
         start = problem.start()
         first = start.cpu().double().numpy()
-        (distinct, places) = np.unique(instants, return_inverse=True)
+        distinct, places = np.unique(instants, return_inverse=True)
         if is_random(problem, start):
             raise ValueError("op's field is random, so it has no path. Call .eval(), and draw samples beforehand.")
         if not np.isfinite(velocity(0, first)).all():

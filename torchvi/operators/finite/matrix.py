@@ -71,7 +71,7 @@ def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor
     """What each pure row earns against ``column``, and what each pure column pays against ``row``."""
     if matrix.is_sparse:
         matrix = matrix.coalesce()
-        (i, j) = matrix.indices()
+        i, j = matrix.indices()
         values = matrix.values()
         return (
             torch.zeros_like(row).index_add(0, i, values * column[j]),

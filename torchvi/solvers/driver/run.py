@@ -50,14 +50,14 @@ class Run:
         self.budget = budget
         self.reporter = Reporter(problem, budget, monitor, progress)
         self.tol = default_tol(problem.space.coarsest) if tol is None else number("tol", tol, at_least=0)
-        self.has_default_tol = tol is None and not problem.is_custom
+        self._has_default_tol = tol is None and not problem.is_custom
         self._tolerance: Tolerance | None = None
         self._travel = Travel(problem.space.read())
 
     def start(self) -> Tensor:
         """Move the operator's point into the domain, fit a default tolerance to its units, and return the point."""
         x = self.problem.start()
-        if self.has_default_tol:
+        if self._has_default_tol:
             draws = Draws({x.device})
             self._tolerance = Tolerance(self.problem, x)
             self.tol = self._tolerance.aim
@@ -66,13 +66,13 @@ class Run:
 
     def drive(self, method: Method, *, excuses: bool = False) -> str:
         """Run ``method``, and leave its best point in the operator, even after an exception."""
-
-        marks = [math.inf]
+        mark = math.inf
 
         def report(method: Method) -> None:
+            nonlocal mark
             if excuses and self.budget.steps % _ROUNDING_PERIOD == 0:
-                slow = method.best_error > max(marks[-1] / 2, self.tol)
-                marks.append(method.best_error)
+                slow = method.best_error > max(mark / 2, self.tol)
+                mark = method.best_error
                 if slow and self._excuse(method, method.best_error):
                     method.tol = self.tol
             self.reporter(method)

@@ -58,9 +58,8 @@ class Barrier:
         self.movable = self._movable.any(0)
         self._signs = low.new_tensor([1.0, -1.0]).view(2, 1, 1, 1)
         self._count = self.bounded.sum((0, 1, 3)).clamp(min=1)[:, None]
-        # column 0 is for "no group"
         self.groups = int(self.group.max()) + 1
-        self._members = self.group.long() + 1
+        self._members = self.group.long() + 1  # column 0 is for "no group"
         self._totals = self._sum(torch.zeros_like(low)).scatter(1, self._members, total)[:, 1:]
 
     def _sum(self, x: Tensor) -> Tensor:

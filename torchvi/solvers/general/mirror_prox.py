@@ -83,7 +83,7 @@ class RestartedMirrorProx:
     def step(self) -> None:
         """One trial for each unfinished row. A row that fails the test stays where it is, and halves its step."""
         rows = self.rows
-        (x, g) = self.point
+        x, g = self.point
         s = self.step_size
         step = column(s, x)
         y = rows.prox(x, g, step)
@@ -120,7 +120,7 @@ class RestartedMirrorProx:
 
     def _advance(self, passed: Numbers, trial: Point, residual: Tensor) -> Numbers:
         """Move the rows that ``passed`` to the trial's second point, unless the field there is not finite."""
-        (y, new) = trial
+        y, new = trial
         old = self.point
         point = Point(new, self.rows.field(new))
         measuring = self.steps <= _MEASURED_STEPS and not self._large

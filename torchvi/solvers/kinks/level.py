@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._common.inputs import precise
 from ...domains.block import Block
 from ...domains.cuts import non_negative_fit
+from ..driver.rows import host
 from .accuracy import Means
 from .search import Search
 
@@ -84,7 +85,7 @@ class HalfSpaces:
 def level_method(search: Search, x: Tensor) -> Iterator[None]:
     """Take steps from ``x``, and offer each certificate to ``search``. The cuts are in each variable's own unit."""
     space = search.space
-    units = _host(search.units(x))
+    units = host(search.units(x))
     rows = HalfSpaces(len(units))
     curved = _add_sides(rows, search, x, units)
     evaluations: dict[int, tuple[Tensor, Tensor]] = {}
@@ -99,9 +100,9 @@ def level_method(search: Search, x: Tensor) -> Iterator[None]:
         x, g = search.evaluate(x)
         evaluations[step] = x, g
         offer({step: 1.0})
-        slope = _host(g + _regularizers_slope(search, x))
-        rows.add((slope * units)[None], (slope @ _host(x))[None], step)
-        here = _host(x) / units
+        slope = host(g + _regularizers_slope(search, x))
+        rows.add((slope * units)[None], (slope @ host(x))[None], step)
+        here = host(x) / units
         rounds = 0
         while True:
             level = min(level, _LEVEL * search.bound)
@@ -114,7 +115,7 @@ def level_method(search: Search, x: Tensor) -> Iterator[None]:
             if found is None or not search.reaches(_like(found * units, x)):
                 level /= 2
                 continue
-            inside = _host(space.project(_like(found * units, precise(x)))) / units
+            inside = host(space.project(_like(found * units, precise(x)))) / units
             outside = np.linalg.norm(found - inside) > _MISSED * np.linalg.norm(found - here)
             if not (curved and outside) or rounds == _DOMAIN_ROUNDS:
                 break
@@ -157,10 +158,6 @@ def _regularizers_slope(search: Search, x: Tensor) -> Tensor:
             value = block.value(leaf)
             slopes.append(torch.autograd.grad(value, leaf)[0] if value.requires_grad else torch.zeros_like(part))
     return space.flatten(slopes)
-
-
-def _host(x: Tensor) -> np.ndarray:
-    return x.cpu().double().numpy()
 
 
 def _like(x: np.ndarray, like: Tensor) -> Tensor:

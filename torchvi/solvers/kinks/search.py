@@ -69,13 +69,13 @@ class Search:
         """Whether the next point may be ``x``."""
         return float((x - self.latest).norm()) <= self.radius
 
-    def sizes(self, x: Tensor) -> list[float]:
+    def sizes(self) -> list[float]:
         """The scale of each variable: its set's diameter, or else the radius."""
         return [diameter if 0 < diameter < math.inf else self.radius for diameter in self._diameters]
 
     def units(self, x: Tensor) -> Tensor:
         """``sizes``, for each entry."""
-        return self.space.flatten(torch.full_like(part, size) for part, size in zip(self.space.split(x), self.sizes(x)))
+        return self.space.flatten(torch.full_like(part, size) for part, size in zip(self.space.split(x), self.sizes()))
 
     def _radius_at(self, x: Tensor) -> float:
         return _RADIUS * max(float((x - self._start).norm()), float(x.norm()))

@@ -15,6 +15,7 @@ from .accuracy import Means
 from .search import Search
 
 _SLACK = 0.5  # the share of the bound that a step's test may fail by
+_FIRST_STEP = 0.01  # the first trial moves each variable by this share of its size
 _GROWTH = 1.05  # of the step after a trial that passed; one that failed halves it
 _PERIOD = 16  # steps between certificates
 _RESTART = 0.5  # the average starts afresh once the bound has fallen by this factor
@@ -25,15 +26,13 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
     space = search.space
     x, g = search.evaluate(x)
     search.offer(_begin(search, x, g))
-    sizes = search.sizes(x)
+    sizes = search.sizes()
     changes = [float(part.norm()) for part in space.split(g)]
-    step = math.nan
+    step = _FIRST_STEP
     while search.bound > 2 * search.floor():
         # A variable's step is its size over the change of its field, which is best for the method's proof.
         factors = [size / (change or max(changes) or 1.0) for size, change in zip(sizes, changes)]
         weights = space.flatten(torch.full_like(part, 1 / f) for part, f in zip(space.split(x), factors))
-        if math.isnan(step):
-            step = 0.01
         mark = search.bound
         means = None
         squares = torch.zeros_like(x)

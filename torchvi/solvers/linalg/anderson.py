@@ -42,8 +42,8 @@ class Window:
 
     def extrapolate(self) -> tuple[Tensor, Tensor]:
         """The affine combination of the points whose residuals cancel best, and the same one of their fields."""
-        (x, g, residual) = self._newest
-        (moves, fields, residuals) = self._changes[..., : self.count, :]
+        x, g, residual = self._newest
+        moves, fields, residuals = self._changes[..., : self.count, :]
         size = len(self._slots[0])
         held = residuals.shape[-2]
         if self.count - self._known == 1:

@@ -129,7 +129,7 @@ class Path:
         equations = self.stabilizer.equations(self._rows, alpha, 1 / self.scale)
 
         def is_done(at: Iterate, last: Tensor) -> Tensor:
-            (wanted, floor) = self._accuracy(alpha, at.x, at.g)
+            wanted, floor = self._accuracy(alpha, at.x, at.g)
             error = at.values.norm(dim=1)
             return cast(Tensor, (error <= max(wanted, floor)) | ((last / 2 <= error) & (error <= _NOISY * floor)))
 

@@ -26,8 +26,8 @@ def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], method: str, s
     values = values / (np.median(np.abs(values[values != 0])) if values.any() else 1)
     matrix = sparse.csr_array((values, payoff.indices().cpu().numpy()), tuple(payoff.shape))
     first, second = map(_flow_constraints, treeplexes)
-    (count, _) = first.shape
-    (rows, plans) = second.shape
+    count, _ = first.shape
+    rows, plans = second.shape
     options = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
     result = linprog(
         np.eye(1, plans + count, plans)[0],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
@@ -36,8 +36,7 @@ def restricted_equilibria(tables: Tensor) -> Iterator[Tensor | None]:
             return
         kept[earned.masked_fill(kept, -torch.inf).topk(_ADDED).indices] = True
         places = kept.nonzero()[:, 0]
-        found: list[Tensor] = []
-        yield from _solve(tables.index_select(1 + wide, places), found)
+        found = yield from _solve(tables.index_select(1 + wide, places))
         if not found:
             return
         strategies = found
@@ -45,9 +44,10 @@ def restricted_equilibria(tables: Tensor) -> Iterator[Tensor | None]:
         yield torch.cat(strategies)
 
 
-def _solve(tables: Tensor, found: list[Tensor]) -> Iterator[None]:
-    """Leave an equilibrium's strategies in ``found``, if the logit path leads to one."""
+def _solve(tables: Tensor) -> Generator[None, None, list[Tensor]]:
+    """Return an equilibrium's strategies, or none if the logit path leads to none."""
     games = Games(tables[None])
+    found: list[Tensor] = []
 
     def offer(chosen: Tensor, x: Tensor) -> Tensor:
         strategies = x[0].split(games.counts)
@@ -60,4 +60,5 @@ def _solve(tables: Tensor, found: list[Tensor]) -> Iterator[None]:
         for _ in trace(games, tables.new_zeros(1, dtype=torch.long), tables, attempt, offer):
             yield None
         if found:
-            return
+            break
+    return found
