@@ -13,7 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.debug import CommDebugMode
 
 import torchvi as vi
-from torchvi.optim.core import orthogonal
+from torchvi.optim.relative import orthogonal
 
 
 def trained(wrap):

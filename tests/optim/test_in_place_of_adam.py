@@ -112,6 +112,8 @@ def scheduled(kind, *arguments, **options):
         ([1e-4, 4e-4], scheduled(lr_scheduler.LinearLR, 0.01), True),
         ([1.0], scheduled(lr_scheduler.OneCycleLR, 1e-3, 100), True),
         ([1.0], by_hand(lambda step: 2e-4), True),
+        ([1.0], by_hand(lambda step: 0.01 / (1 + step / 100)), True),
+        ([1.0], by_hand(lambda step: 0.5**step), False),
         ([1.0, 1e-3], None, False),
         ([1.0], scheduled(lr_scheduler.LinearLR, 1e-4, total_iters=10_000), False),
         ([1.0], scheduled(lr_scheduler.OneCycleLR, 1.0, 100, div_factor=1000), False),

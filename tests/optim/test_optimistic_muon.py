@@ -42,7 +42,14 @@ def evened_out(a):
 def test_two_steps_against_torchs_adam_and_the_singular_values(shape, relative):
     x, g, h = (randn(*shape) for _ in range(3))
     adam = torch.optim.Adam([torch.zeros_like(x, requires_grad=True)], 1.0, (0.5, 0.99))
-    first, second = (evened_out(push(adam, [grad])[0]) for grad in (g, h))
+
+    def direction(grad):
+        norm = push(adam, [grad])[0].norm()
+        ((mean, squares),) = [(own["exp_avg"], own["exp_avg_sq"]) for own in adam.state.values()]
+        rows = mean.squeeze().flatten(1) / squares.squeeze().flatten(1).mean(1, keepdim=True).sqrt()
+        return evened_out((norm / rows.norm() * rows).view(shape))
+
+    first, second = direction(g), direction(h)
     if relative:
         rate = 0.005 * x.square().mean().sqrt()
         expected = 2 * rate * first, rate * math.exp(0.1) * (2 * second - first)
@@ -167,3 +174,27 @@ def test_a_non_finite_gradient_moves_nothing():
     with pytest.raises(vi.NonFiniteError):
         push(optimizer := OptimisticMuon([x]), [torch.full((3, 3), torch.nan)])
     assert (x == 1).all() and push(optimizer, [torch.eye(3)])[0].trace() > 0
+
+
+@each(BOTH)
+def test_weights_that_only_ascend_stay_small_and_the_network_fits(name):
+    network, weights = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1)), nn.Parameter(torch.rand(32, 1))
+    x = torch.linspace(-1, 1, 32)[:, None]
+    optimizer = getattr(vi.optim, name)([{"params": network}, {"params": [weights], "maximize": True}])
+    for step in range(400):
+        for group in optimizer.param_groups:
+            group["lr"] = min(1, 2 - step / 200)
+        optimizer.zero_grad()
+        optimizer.step(lambda: (weights * (network(x) - (3 * x).sin())).square().mean().backward())
+    assert weights.max() < 1e3 and (network(x) - (3 * x).sin()).abs().max() < 0.05
+
+
+@each(BOTH)
+def test_a_tensor_that_runs_away_is_named_once(name):
+    model = nn.ParameterDict({"prices": torch.ones(3)})
+    optimizer = getattr(vi.optim, name)(model)
+    with pytest.warns(vi.ConvergenceWarning, match="prices.*running away") as caught:
+        for _ in range(300):
+            optimizer.zero_grad()
+            optimizer.step(lambda: (-model["prices"].sum()).backward())
+    assert len(caught) == 1

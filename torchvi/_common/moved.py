@@ -11,6 +11,9 @@ _MODULES = {  # the old path, and today's
     "operators.matrix": "operators.finite.matrix",
     "operators.normal_form": "operators.finite.normal_form",
     "operators.tangents": "operators._views.tangents",
+    "optim.core.orthogonal": "optim.relative.orthogonal",
+    "optim.core.rate_warning": "optim.relative.rate_warning",
+    "optim.core.scales": "optim.relative.scales",
     "optim.core.roster": "optim.core.old_pickles",
 }
 

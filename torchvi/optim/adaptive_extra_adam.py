@@ -12,15 +12,16 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.errors import non_finite_field
-from .core import adam, scales
+from .core import adam
 from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group, by_player
 from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
-from .core.pretrained import matrix_shape
-from .core.rate_warning import RateWarning
-from .core.reductions import each, non_finite
+from .core.reductions import each, squared_norms
+from .relative import scales
+from .relative.pretrained import matrix_shape
+from .relative.rate_warning import RateWarning
 
 # Steps are shares of a tensor's scale.
 _FIRST_STEP = 1e-3  # under 50 steps away from the largest
@@ -119,24 +120,25 @@ class AdaptiveExtraAdam(Optimizer):
         self._scales.measure(groups, self._all_groups(), self.state)
         free = self._scales.free(groups)
         drifts = scales.drift_sums(free)
-        checks = [non_finite(group.grads()) for group in groups]
+        forces = [squared_norms(group.grads()).sum() for group in groups]
         self._snapshot.save(groups)
         for group in groups:
             at_x = group.finite_grads(self._first_field(group))
             adam.step(group, self.state, at_x, self._rates(group), evaluate=evaluate)
 
         evaluate(defer=True)
-        values = iter(evaluate.read([*checks, *(self._norm_sums(group) for group in groups), *drifts]))
-        failed = [flag for (flag,) in islice(values, len(checks))]
+        values = iter(evaluate.read([*forces, *(self._norm_sums(group) for group in groups), *drifts]))
+        force = math.sqrt(sum(square for (square,) in islice(values, len(forces))))
         norms = {name: self._norms(own, list(islice(values, len(own)))) for name, own in players.items()}
-        if any(failed) or not all(map(math.isfinite, chain.from_iterable(norms.values()))):
+        if not math.isfinite(force) or not all(map(math.isfinite, chain.from_iterable(norms.values()))):
             raise non_finite_field("at the current or the extrapolated point")
         moving = self._groups()
         self._scales.measure(moving, self._all_groups(), self.state)  # a lazy layer may have run only now
         for group in self._snapshot.align(moving):
             adam.step(group, self.state, group.grads(), self._rates(group), self._snapshot.start(group))
         self._adapt(players, norms)
-        self._scales.follow(free, self.state, list(values))
+        for p in self._scales.follow(free, self.state, list(values), force):
+            scales.warn_of_runaway(self._parameters.label(self.param_groups, p))
 
     def _rates(self, group: Group) -> list[float]:
         return [group.lr * self._progress.step_size * unit for unit in self._units(group)]

@@ -1,4 +1,4 @@
-"""Adam's direction, orthogonalised for each layer, with an optimistic step."""
+"""Adam's momentum, orthogonalised for each layer, with an optimistic step."""
 
 from __future__ import annotations
 
@@ -14,16 +14,17 @@ from typing_extensions import Unpack
 
 from .._common.errors import non_finite_field
 from ..operators._autograd.roles import Role
-from .core import adam, from_adam, scales
+from .core import adam, from_adam
 from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group, Place
 from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
-from .core.orthogonal import orthogonalise_
-from .core.pretrained import is_matrix, matrix_shape
-from .core.rate_warning import RateWarning
 from .core.reductions import squared_norms
+from .relative import scales
+from .relative.layers import replace_directions
+from .relative.pretrained import is_matrix, matrix_shape
+from .relative.rate_warning import RateWarning
 
 # Steps are shares of a tensor's scale. docs/study.md says on which tasks they were chosen.
 _FIRST_STEP = 0.005
@@ -48,8 +49,8 @@ class _Progress:
 class OptimisticMuon(Optimizer):
     """The optimizer for GANs and other games between networks. It takes Adam's place in any loop::
 
-        a  = Adam's direction
-        u  = a with its singular values evened out, and its norm kept
+        a  = Adam's momentum, each row over the root of that row's mean second moment
+        u  = a with its singular values evened out, at the norm of Adam's direction
         x+ = x - rate (2 u - u-)
 
     where u- is the previous direction. A weight counts as a matrix with a row for each index of its first axis, once
@@ -75,7 +76,6 @@ class OptimisticMuon(Optimizer):
             layer, from its weights at the first step. Like the next two, it can be set for each group.
         relative: whether to find each tensor's rate. If not, there is no scale, no warm-up and no guess.
         use_muon: ``False`` for Adam's direction, or ``True`` to orthogonalise every matrix, whatever its size or role.
-            Pass ``False`` for a network that learns to attack a classifier.
         {options}
 
     Example:
@@ -131,19 +131,17 @@ class OptimisticMuon(Optimizer):
 
         A relative rate and the guess are known after the tensor's first step. Until then the rate is ``None``.
         """
-        modules = self._parameters.modules
-        names: dict[torch.Tensor, str] = {p: name for module in modules for name, p in module.named_parameters()}
+        names = self._parameters.names(self.param_groups)
         rows = []
         for whole in self._all_groups():
-            names |= dict(zip(whole.params, whole.options.get("param_names", ())))
-            for i, p in enumerate(whole.params):
+            for p in whole.params:
                 if is_lazy(p):
                     continue
                 one = whole.where([other is p for other in whole.params])
                 known = "scale" in self.state[p] or not _is_relative(one)
                 rows.append(
                     {
-                        "name": names.get(p, f"{whole.index}.{i}"),
+                        "name": names[p],
                         "player": one.players()[0],
                         "shape": tuple(p.shape),
                         "rate": self._rates(one)[0] if known else None,
@@ -164,7 +162,9 @@ class OptimisticMuon(Optimizer):
         if not all(math.isfinite(square) for own in squares for square in own):
             raise non_finite_field()
         masks = [_takes_muon(group) for group in groups]  # it may refuse, and nothing has moved yet
-        self._scales.follow(free, self.state, values[len(groups) :])
+        force = math.sqrt(sum(map(sum, squares)))
+        for p in self._scales.follow(free, self.state, values[len(groups) :], force):
+            scales.warn_of_runaway(self._parameters.label(self.param_groups, p))
         for group, muon, own in zip(groups, masks, squares):
             idle = [_is_relative(group) and square == 0 and block.free for square, block in zip(own, group.blocks)]
             self._move(group, muon, idle)
@@ -181,9 +181,9 @@ class OptimisticMuon(Optimizer):
                 adam.decay_weights(part, rates)
             elif kind == "layer" and relative:
                 # Where the gradient jumps, Adam's direction is several times its usual size: too much for our steps.
-                adam.optimistic_step(part, self.state, rates, partial(orthogonalise_, largest_rms=1.0))
+                adam.optimistic_step(part, self.state, rates, partial(replace_directions, largest_rms=1.0))
             elif kind == "layer":
-                adam.optimistic_step(part, self.state, rates, orthogonalise_, _SWAP_OPTIMISM)
+                adam.optimistic_step(part, self.state, rates, replace_directions, _SWAP_OPTIMISM)
             elif kind == "multiplier" and relative:
                 adam.optimistic_step(part, self.state, rates, optimism=_MULTIPLIER_OPTIMISM)
             else:

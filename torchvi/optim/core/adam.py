@@ -80,12 +80,12 @@ def optimistic_step(
     group: Group,
     state: State,
     lr: Rates,
-    transform: Callable[[list[Tensor]], None] | None = None,
+    transform: Callable[[Group, State], None] | None = None,
     optimism: float = 1.0,
 ) -> None:
     """params = prox(params, lr (u + optimism (u - previous))), where u is Adam's direction, which is kept.
 
-    ``transform`` changes the directions in place. It and ``optimism`` are for parameters with at most a box.
+    ``transform`` changes the state's ``"direction"`` in place. It and ``optimism`` need parameters with at most a box.
     """
     for part, keep in _split_by_prox(group):
         rates = _selected(lr, keep)
@@ -106,13 +106,18 @@ def optimistic_step(
             add_scaled(params, part.local(directions), rates, optimism)
         write_direction(part, state, directions, grads)
         if transform is not None:
-            transform(directions)
+            transform(part, state)
         if change is None:
             add_scaled(params, part.local(directions), rates, -1 - optimism)
         else:
             torch._foreach_add_(change, part.local(directions), alpha=-1 - optimism)
             add_scaled(params, change, rates, 1)
         part.clamp()
+
+
+def moments(group: Group, state: State) -> tuple[list[Tensor], list[Tensor]]:
+    """The first moments, and the second ones that Adam divides by."""
+    return group.buffers(state, "exp_avg"), group.buffers(state, _moment_names(group)[-1])
 
 
 def write_direction(group: Group, state: State, out: list[Tensor], grads: list[Tensor]) -> None:
@@ -201,8 +206,7 @@ def _prox_step(group: Group, state: State, lr: Rates, previous: list[Tensor] | N
     directions, the step is the optimistic one.
     """
     beta1, beta2 = group.options["betas"]
-    means = group.buffers(state, "exp_avg")
-    squares = group.buffers(state, _moment_names(group)[-1])
+    means, squares = moments(group, state)
     counts = group.buffers(state, "step")
     for batch in batches(group.params, group.blocks):
         x = batch.read(group.params)

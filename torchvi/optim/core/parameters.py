@@ -92,6 +92,19 @@ class Parameters:
     def groups(self, param_groups: ParamGroups) -> list[Group]:
         return [self._group(index, options) for index, options in enumerate(param_groups)]
 
+    def names(self, param_groups: ParamGroups) -> dict[Tensor, str]:
+        """Each parameter's name: the one that it was given with, or has in its module, or else its place."""
+        names = {p: f"{i}.{j}" for i, options in enumerate(param_groups) for j, p in enumerate(options["params"])}
+        names |= {p: name for module in self.modules for name, p in module.named_parameters()}
+        for options in param_groups:
+            names |= dict(zip(options["params"], options.get("param_names", ())))
+        return names
+
+    def label(self, param_groups: ParamGroups, p: Tensor) -> str:
+        """A parameter and its player, for a message."""
+        players = {q: player for group in self.groups(param_groups) for q, player in zip(group.params, group.players())}
+        return f"The tensor {self.names(param_groups)[p]} (shape {tuple(p.shape)}) of the player {players[p]}"
+
     def forget(self, state: State | None = None) -> None:
         """Drop the groups' hold on gradients, and their shortcuts into ``state``, which users may replace."""
         for _, group in self._cache.values():

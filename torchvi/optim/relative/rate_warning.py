@@ -2,37 +2,42 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
 _ADAMS_LARGEST = 0.01  # hardly any recipe gives Adam more, or would slow every group of ours this much
-_SECOND_LOOK = 50  # by this step, a warm-up that is written by hand has begun to rise
+_INTERVAL = 50  # steps between looks, over which a warm-up that is written by hand is seen to rise
 
 
 class RateWarning:
-    """Warns once, if even the fastest relative group is that slow, and is not warming up."""
+    """Warns once, if even the fastest relative group has always been that slow, and is not warming up."""
+
+    _slow: float | None = None  # the largest lr at the last look, while all the looks have found a small one
 
     def __init__(self) -> None:
         self._given: list[float] = []  # each group's lr when it was added
-        self._first: float | None = None  # the largest lr at the first step, unless that step has warned
 
     def add_group(self, options: dict[str, Any]) -> None:
         self._given.append(float(options["lr"]))
 
     def check(self, method: str, param_groups: list[dict[str, Any]], steps: int) -> None:
-        if steps not in (0, _SECOND_LOOK):
+        if steps and self._slow is None:
             return
         relative = [(i, options) for i, options in enumerate(param_groups) if options.get("relative", True)]
         now = max((float(options["lr"]) for _, options in relative), default=0.0)
+        if now > _ADAMS_LARGEST:
+            self._slow = None
+            return
+        if steps % _INTERVAL:
+            return
         if steps == 0:
             peak = max((self._peak(i, options) for i, options in relative), default=0.0)
-        elif self._first is not None and now == self._first:  # it was set by hand, and has stayed
-            peak = now
         else:
-            return
-        self._first = now
+            peak = now if now <= (self._slow or 0.0) else math.inf
+        self._slow = now
         if 0 < peak <= _ADAMS_LARGEST:
-            self._first = None
+            self._slow = None
             warnings.warn(
                 f"lr={peak:g} looks like one of Adam's rates, but {method}'s lr multiplies a rate that it finds by "
                 "itself, so training will hardly move. Leave lr at 1. To keep Adam's rate and its meaning, use "

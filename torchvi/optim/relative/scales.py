@@ -4,12 +4,16 @@ A layer's scale is the root mean square of its first weights. A tensor whose fir
 constant or tiny, takes that of its player's typical layer. Such tensors and all vectors are *free*: while the field
 steadily pushes one outward or inward its scale grows, up to its own size, so that it covers any distance in a few
 hundred steps. A vector's scale falls back when the push ends, and a matrix keeps the size that it has found.
+
+Travel towards a solution does not make the field larger. A push that does is feeding itself, as that on a weight which
+only ascends is, so the scale stops growing.
 """
 
 from __future__ import annotations
 
 import math
 import statistics
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,11 +21,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..._common.errors import ConvergenceWarning
 from ..._common.inputs import wide
 from ..._stacks import whole
-from .group import Group, Place, State, by_player
+from ..core.group import Group, Place, State, by_player
+from ..core.reductions import each, read
 from .pretrained import in_context, is_matrix, looks_trained, matrix_shape
-from .reductions import each, read
 
 _TINY_START = 0.1  # a fresh matrix below this share of its player's typical size is as good as zero, as a codebook is
 _TABLE = 4.0  # a tall one is a table, whose rows have to reach the size of activations: this many times the weights'
@@ -32,6 +37,8 @@ _ALIKE = 3.0  # and its weights are within this factor of its biases, unless tho
 _MEMORY = 0.95  # the decay of the moving average of a free tensor's drift
 _STEADY = 0.6  # the push is steady while that average is above this, which noise is not
 _STRETCH = 1.2  # the factor by which the scale then changes in a step
+_MOST_FORCE = 2.0  # times the field's norm before the push: the margin for a minibatch's noise
+_RUNAWAY = 1e7  # times its first scale: float32 has no digit left there for a step of the first size
 _LEAST_SCALE = 1e-30  # not 0 in float32
 
 
@@ -40,6 +47,7 @@ class Drift(NamedTuple):
 
     first_scale: float
     mean: float  # from -1, always pushed outward, to 1, always inward
+    force: float = 0.0  # the moving average of the whole field's norm, which stands still during a steady push
 
 
 class Look(NamedTuple):
@@ -52,6 +60,8 @@ class Look(NamedTuple):
 
 class Scales:
     """Keeps each parameter's ``"scale"`` in the optimizer's state, and the guess whether it is pretrained."""
+
+    _reported: frozenset[Place] = frozenset()
 
     def __init__(self) -> None:
         self._trained: dict[Place, bool] = {}
@@ -117,26 +127,47 @@ class Scales:
                 found.append(part)
         return found
 
-    def follow(self, free: list[Group], state: State, sums: list[list[float]]) -> None:
-        """Grow or shrink the scales of the ``free`` tensors, given their ``drift_sums``."""
+    def follow(self, free: list[Group], state: State, sums: list[list[float]], force: float) -> list[Tensor]:
+        """Grow or shrink the scales of the ``free`` tensors, given their ``drift_sums`` and the whole field's norm.
+
+        It returns the tensors that have newly been found to run away.
+        """
+        runaways = []
         members = (member for group in free for member in zip(group.params, group.roles, group.places()))
         values = iter([value for own in sums for value in own])
         for (p, role, place), inward, squares, cubes in zip(members, values, values, values):
             if not 0 < cubes < math.inf:
                 continue
-            first, mean = self._drifts.get(place, Drift(state[p]["scale"], 0.0))
+            first, mean, usual = self._drifts.get(place, Drift(state[p]["scale"], 0.0))
             drift = inward / squares - 1
             size = cubes / squares
             mean = _MEMORY * mean + (1 - _MEMORY) * drift
             steady = abs(mean) > _STEADY and drift * mean > 0
-            scale = state[p]["scale"] * (_STRETCH if steady else 1 / _STRETCH)
+            usual = usual or force
+            if abs(mean) <= _STEADY:
+                usual = _MEMORY * usual + (1 - _MEMORY) * force
+            grows = steady and force <= _MOST_FORCE * usual
+            scale = state[p]["scale"] * (_STRETCH if grows else 1 / _STRETCH)
             least = first
             if role.multiplier:  # it is in the units of the loss, which may also be far smaller than the weights'
                 least = max(min(first, size), _LEAST_SCALE)
             elif is_matrix(p) and not role.standalone:
                 least = max(first, min(state[p]["scale"], size, _usual_size(p)))
             state[p]["scale"] = min(max(scale, least), max(first, size))
-            self._drifts[place] = Drift(first, mean)
+            self._drifts[place] = Drift(first, mean, usual)
+            if grows and mean < 0 and size > _RUNAWAY * first and place not in self._reported:
+                self._reported |= {place}
+                runaways.append(p)
+        return runaways
+
+
+def warn_of_runaway(tensor: str) -> None:
+    warnings.warn(
+        f"{tensor} is running away: the field keeps pushing it outward, and it is over {_RUNAWAY:.0e} times its first "
+        "scale. If it has no finite best value, give its group a domain, such as Box(0, 100), or an absolute rate.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
 
 
 def check_group(options: dict[str, Any]) -> None:
