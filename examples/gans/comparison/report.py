@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from statistics import geometric_mean, median
 
+from . import saddles
 from .runs import HELD_OUT, NOT_GANS, Job, Result
 
 Cells = dict[tuple[str, str], list[Result]]
@@ -39,7 +40,8 @@ def summarise(cells: Cells, method: str, baseline: str) -> None:
     tasks = [task for task, own in cells if own == method and (task, baseline) in cells]
     kinds = {
         "held-out GANs": [task for task in tasks if task in HELD_OUT],
-        "other GANs": [task for task in tasks if task not in HELD_OUT + NOT_GANS],
+        "other GANs": [task for task in tasks if task not in HELD_OUT + NOT_GANS + saddles.NAMES],
+        "saddles but the PINN": [task for task in tasks if task in saddles.NAMES and task != "pinn"],
         "classifiers": [task for task in tasks if task in NOT_GANS],
     }
     for kind, own in kinds.items():

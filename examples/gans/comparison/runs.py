@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import torch
 from task import Task
 from training import Trainer
 
-from . import conditional, finetuning, mnist, stylegan, tabular, vocoder, vqgan
+from . import conditional, finetuning, mnist, saddles, stylegan, tabular, vocoder, vqgan
 from .baselines import Alternating
 from .recipe import Recipe, in_turn
 
@@ -40,11 +41,12 @@ TASKS: dict[str, tuple[Callable[[], Task | Recipe], float, float]] = {
     "adversarial": (mnist.adversarial_training, 3e-3, 3e-2),
     "tune-transformer": (finetuning.transformer, 3e-4, 1e-3),
     "tune-resnet": (finetuning.convolutional, 3e-3, 3e-3),
+    **{name: (partial(saddles.recipe, name), 3e-3, 1e-2) for name in saddles.NAMES},
 }
 # No constant of the rule was chosen on these.
 HELD_OUT = ("stylegan", "tabular", "vocoder", "projection", "relativistic", "r1", "attention")
 # These have loops of their own, and no form as a Game.
-RECIPES = ("stylegan", "tabular", "vocoder", "projection", "relativistic", "vqgan")
+RECIPES = ("stylegan", "tabular", "vocoder", "projection", "relativistic", "vqgan", *saddles.NAMES)
 NOT_GANS = ("adversarial", "tune-transformer", "tune-resnet")
 ON_A_GAME = ("OptimisticMuon", "AdaptiveExtraAdam", "ExtraAdam", "OptimisticAdam")
 RATES = [float(f"{digit}e{power}") for power in range(-6, 2) for digit in (1, 3)]
@@ -85,7 +87,7 @@ def run(job: Job) -> Result:
     scores = trainer.report(task.score)
     scores["last"] = trainer.report(task.score, averaged=False)["distance"]
     facts = {"job": job, "evaluations": trainer.evaluations, "seconds": round(seconds, 1)}
-    return facts | {name: round(value, 4) for name, value in scores.items()}
+    return facts | {name: round(value, 5) for name, value in scores.items()}
 
 
 def read(*paths: Path) -> dict[Job, Result]:
@@ -111,6 +113,6 @@ def tuned(task: str, method: str, result: Callable[[Job], Result]) -> Job:
     job = best_rate(Job(task, method, TASKS[task][2 if method == "Muon" else 1]))
     if method != "Adam" or task in NOT_GANS:
         return job
-    own_beta = {"stylegan": 0.0, "vocoder": 0.8}.get(task, 0.5)
+    own_beta = 0.9 if task in saddles.NAMES else {"stylegan": 0.0, "vocoder": 0.8}.get(task, 0.5)
     job = best(job, *(job._replace(beta1=beta) for beta in (0.0, 0.5) if beta != own_beta))
     return best(job, job._replace(ratio=3.0), job._replace(ratio=0.3))
