@@ -63,7 +63,7 @@ class Box(Geometry):
         return values
 
     def _bounded(self, x: Tensor) -> bool:
-        return bool(torch.as_tensor(self.high - self.low).isfinite().all())
+        return bool(torch.as_tensor((self.low > -math.inf) & (self.high < math.inf)).all())
 
     def _radius(self, x: Tensor) -> float:
         low, high = self._bounds(x)

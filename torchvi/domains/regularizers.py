@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.inputs import as_constant, like
+from .._common.inputs import as_constant, like, precise
 from .._common.tracing import is_readable
 from .constants import Constants
 
@@ -104,7 +104,8 @@ class KL(Regularizer):
         prior = 1.0 if self.prior is None else self.prior
         if not isinstance(prior, Tensor):
             return like(0.0, x)
-        logs = torch.where(prior > 0, prior, 1).log()  # before any conversion, in which a tiny prior would become 0
+        prior = precise(prior)
+        logs = torch.where(prior > 0, prior, 1).log()  # before any narrowing, in which a tiny prior would become 0
         return like(self.weight, x) * like(logs, x)
 
     def _entropy_slopes(self, x: Tensor) -> Tensor:

@@ -107,7 +107,8 @@ class Simplex(VectorSet):
         """A function of ``shifts`` on the allowed entries of ``x``. The caps and the total are its last arguments."""
         tensors = [self._masked(x, -math.inf), *arguments, self._caps(x), like(self.total, x)]
         padded = (t[(None,) * (x.ndim - t.ndim)] for t in tensors)
-        return fn(*(t.movedim(self.dim, -1) for t in padded)).movedim(-1, self.dim)
+        result = fn(*(t.movedim(self.dim, -1) for t in padded)).movedim(-1, self.dim)
+        return torch.where((tensors[0] < math.inf).all(self.dim, keepdim=True), result, math.nan)  # a search drops NaN
 
     def _masked(self, x: Tensor, fill: float) -> Tensor:
         mask = self.mask
@@ -163,7 +164,7 @@ class Simplex(VectorSet):
             return like(self.total, logits) * self._masked(logits, -math.inf).softmax(self.dim)
         caps = self._caps(logits)
         logs = self._along(shifts.capped_log_softmax, logits)
-        return torch.where(logs < caps.log(), logs.minimum(caps.log()).exp().minimum(caps), caps)
+        return torch.where(logs >= caps.log(), caps, logs.minimum(caps.log()).exp().minimum(caps))
 
     def _divergence(self, z: Tensor, x: Tensor) -> Tensor:
         if not self._entropic:

@@ -140,7 +140,7 @@ class Treeplex(Geometry):
             shares = masses.at(prices.at(reach)[level.decision]).relu()
             shares = torch.where(level.total(shares)[level.decision] > 0, shares, 1)
             plan[level.sequences] = shares * (reach / level.total(shares))[level.decision]
-        return plan.to(x.dtype)
+        return torch.where(x.isnan().any(), torch.nan, plan.to(x.dtype))
 
     def _floored(self, x: Tensor) -> Tensor:
         """The behaviour of a plan, kept away from 0, from where a multiplicative step could not return."""
@@ -152,7 +152,8 @@ class Treeplex(Geometry):
         logits = self.fold(self._floored(x).log() - step * g, Level.log_sum_exp)
         decision, parent = self._indices(x)
         top = Level(slice(1, None), decision, parent, parent[decision]).largest(logits[1:].detach())[decision]
-        return self.plan(self._floored(torch.cat([x[:1], (logits[1:] - top).exp()])))
+        plan = self.plan(self._floored(torch.cat([x[:1], (logits[1:] - top).exp()])))
+        return torch.where((x + g).isnan().any(), torch.nan, plan)
 
     def _mirror_map(self, x: Tensor) -> Tensor:
         return self._floored(x).log() if self._entropic else x

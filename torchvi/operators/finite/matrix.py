@@ -64,7 +64,7 @@ class MatrixGame(FiniteGame):
     def _spreads(self) -> Tensor:
         if self.payoff.is_sparse:
             return torch.nn.functional.pad(self.payoff.coalesce().values().abs(), (0, 1)).max()
-        return self.payoff.amax((-2, -1)) - self.payoff.amin((-2, -1))
+        return precise(self.payoff.amax((-2, -1))) - precise(self.payoff.amin((-2, -1)))
 
 
 def payoffs(matrix: Tensor, row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
