@@ -62,7 +62,7 @@ class Constraint(nn.Module):
     _state: Tensor
     _shared: Tensor
     _calls: Tensor  # for the watch: how often each constraint has been seen, on average
-    _missing: Tensor  # whether NaN has been met
+    _missing: Tensor  # 1 once NaN has been met; weight averaging cannot take a bool
     _journaled: bool
 
     def __init__(
@@ -240,7 +240,7 @@ class Constraint(nn.Module):
         self.register_buffer("_state", multiplier.new_zeros((*self.size, rule.COLUMNS)))
         self.register_buffer("_shared", multiplier.new_zeros(1 + len(rule.Pool._fields)))
         self.register_buffer("_calls", multiplier.new_zeros(()), persistent=False)
-        self.register_buffer("_missing", multiplier.new_zeros((), dtype=torch.bool), persistent=False)
+        self.register_buffer("_missing", multiplier.new_zeros(()), persistent=False)
         self._watch = Watch()
         self._verified = not multiplier.is_meta  # whether the buffers are known to have been written
         self._journaled = False
@@ -256,7 +256,7 @@ class Constraint(nn.Module):
     def _verify(self) -> None:
         self._apply(lambda buffer: buffer)
         self._calls = self.multiplier.new_zeros(())
-        self._missing = self.multiplier.new_zeros((), dtype=torch.bool)
+        self._missing = self.multiplier.new_zeros(())
         self._verified = True
         if self._shared[0] == _MARK:
             return
@@ -273,8 +273,6 @@ class Constraint(nn.Module):
             new = fn(buffer)
             if buffer.is_meta and not new.is_meta:
                 self._verified = False
-            if buffer.dtype == torch.bool:
-                return new.bool()
             return new if new.dtype == wide(new.dtype) else buffer.to(new.device, torch.float32)
 
         return super()._apply(converted, *args, **kwargs)
@@ -295,6 +293,7 @@ class Constraint(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_memory" not in self._buffers:
+            self._missing = self._missing.to(self.multiplier.dtype)
             return
         old: dict[str, Any] = dict(self._buffers)
         self._buffers.clear()

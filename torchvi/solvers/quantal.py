@@ -19,6 +19,7 @@ from .games.logit import LogitPath
 from .games.normal_form.games import Games, normalised
 from .implicit.forward import name_rows
 from .implicit.once import Once, solved
+from .linalg.median import median
 
 _PRIORS = (0.0, 0.01, 0.1, 1.0)  # the true path first; a game that loses it goes round by a detour
 _MAX_STEPS = 5000
@@ -133,7 +134,7 @@ def _attempt(tables: Tensor, seed: int, logits: Tensor) -> Tensor:
 
 def _misses(tables: Tensor, logits: Tensor) -> Tensor:
     """Which games' strategies are not the softmax of their own payoffs."""
-    middle = tables.flatten(2).median(2).values  # a constant changes nothing, but would cost digits
+    middle = median(tables.flatten(2))[..., 0]  # a constant changes nothing, but would cost digits
     games = Games(tables - middle.view(*middle.shape, *[1] * (tables.ndim - 2)))
     x = games.softmax(logits)
     miss = (games.softmax(games.rewards(x)[0]) - x).abs().amax(1)

@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from ..linalg.median import median
 from ..linalg.probe import probe
 
 _PROBES = 4  # random directions, whose responses estimate each entry's slope to within a small factor
@@ -39,7 +40,7 @@ class Scales(NamedTuple):
 
 def typical(sizes: Tensor) -> Tensor:
     """For each row, the median of the ``sizes`` that are not 0, which no single entry can make large."""
-    return torch.where(sizes > 0, sizes, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(0)
+    return median(torch.where(sizes > 0, sizes, torch.nan)).nan_to_num(0)
 
 
 def measure_scales(

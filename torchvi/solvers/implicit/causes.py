@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.replay import Draws
+from ..._common.draws import Draws
 from ..driver.budget import Budget
 from ..driver.loop import drive
 from ..driver.randomness import differs

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...domains.polyhedron import Polyhedron
+from ..linalg.median import median
 from .batch import Batch
 
 
@@ -56,7 +57,7 @@ class LinearModel:
     def natural_size(self) -> Tensor:
         """For each row, a typical distance at which an entry's own slope would cancel its field."""
         distances = (self._g / self.slope.diagonal(dim1=1, dim2=2)).abs()
-        return torch.where(distances.isfinite() & (distances > 0), distances, torch.nan).nanmedian(1, True).values
+        return median(torch.where(distances.isfinite() & (distances > 0), distances, torch.nan))
 
     def whole(self, z: Tensor) -> Tensor:
         """The point and the multipliers, from the model's unknowns."""

@@ -19,6 +19,7 @@ from ..linalg.probe import probe
 from .stabilizers import Stabilizer
 
 _NEWTON_SIZE = 1500  # the most unknowns for which Jacobians are formed
+_NOISE_DRAWS = 8  # in a few dimensions, two errors are often close to each other by chance
 _NEWTON_STEPS = 10  # a stage that needs more is too long, and is shortened
 _FIRST_ORDER_STEPS = 4000
 _MAX_STAGES = 200
@@ -55,7 +56,8 @@ class Path:
             raise non_finite_field("at the starting point")
         self.x = x
         self.alpha = math.inf
-        self.noise = float((problem.field(x) - g).norm()) if problem.noisy else 0.0
+        draws = _NOISE_DRAWS if problem.noisy else 0
+        self.noise = max((float((problem.field(x) - g).norm()) for _ in range(draws)), default=0.0)
         self.scale = self._slope(x, g)
         # Where the path stays at 0, accuracy is measured against the field's first push, or else against 1.
         self._least_size = self.eps * min(float(g.norm()) / self.scale, problem.space.width(probe(x))) or 1.0
