@@ -1,5 +1,6 @@
 """Whole objects that earlier releases pickled still load, and go on as they did there."""
 
+import copy
 import math
 import pickle
 from pathlib import Path
@@ -14,9 +15,9 @@ from tests.optim.methods import ALL, batch, each, fit_sines, train
 
 RELEASES = {
     release: torch.load(Path(__file__).parent / "fixtures" / f"pickles_{release}.pt", weights_only=True)
-    for release in ("v1", "v2", "d655da1")
+    for release in ("v1", "v2", "d655da1", "9e40231")
 }
-PICKLES, LATER, THIRD = RELEASES.values()
+PICKLES, LATER, THIRD, _ = RELEASES.values()
 OPTIMIZERS = {f"{name} {release}": saved[name] for release, saved in RELEASES.items() for name in ALL if name in saved}
 
 
@@ -24,9 +25,13 @@ OPTIMIZERS = {f"{name} {release}": saved[name] for release, saved in RELEASES.it
 def test_an_optimizer_with_its_operator(name):
     pickled, later = OPTIMIZERS[name]
     op, optimizer = pickle.loads(pickled)
+    forgetful = copy.deepcopy(op)
     train(optimizer, op, range(2, 4))
-    atol = 0.02 if name.startswith("OptimisticMuon") else 1e-4  # its rule tunes itself, and may differ between releases
-    torch.testing.assert_close(point(op), later, atol=atol, rtol=0)
+    if name.startswith("OptimisticMuon"):  # its rule tunes itself, and differs between releases
+        train(vi.optim.OptimisticMuon(forgetful), forgetful, range(2, 4))
+        assert (point(op) - later).norm() < 0.2 * (point(forgetful) - later).norm()
+    else:
+        torch.testing.assert_close(point(op), later, atol=1e-4, rtol=0)
     optimizer.load_state_dict(optimizer.state_dict())
 
 

@@ -25,6 +25,7 @@ from .operators import (
     Equilibrium,
     ExtensiveGame,
     Field,
+    FiniteSum,
     Game,
     GaussianNoise,
     InexactOracle,
@@ -38,6 +39,7 @@ from .operators import (
     QuantizationNoise,
     RelativeNoise,
     Saddle,
+    as_function,
 )
 from .solvers import EquilibriumLayer, Solution, flow, game_value, quantal_response, solve, stabilize
 
@@ -57,6 +59,7 @@ __all__ = [
     "EquilibriumLayer",
     "ExtensiveGame",
     "Field",
+    "FiniteSum",
     "Game",
     "GaussianNoise",
     "Hinge",
@@ -83,6 +86,7 @@ __all__ = [
     "Semidefinite",
     "Simplex",
     "Solution",
+    "as_function",
     "criteria",
     "flow",
     "game_value",

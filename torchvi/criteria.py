@@ -1,7 +1,7 @@
 """How far an operator's current point is from a solution.
 
 Each function returns a float, leaves the variables and their ``.grad`` as they were, and sees through the noise of
-an ``InexactOracle``. For a batch of matrix games, the gaps are those of the worst game.
+an ``InexactOracle`` and the minibatches of a ``FiniteSum``. For a batch of games, the gaps are the worst game's.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from ._common.inputs import as_tensor, number, precise
 from ._common.precision import full_precision
 from .domains.convex import minimize
 from .domains.product import Product, flatten
-from .operators import Operator, Saddle
+from .operators import Operator
+from .operators._views.members import is_saddle
 from .operators._views.view import View
 
 __all__ = ["distance", "duality_gap", "regularized_gap", "residual", "strong_gap", "weak_gap"]
@@ -74,7 +75,7 @@ def duality_gap(op: Operator) -> float:
     view = View(op)
     if view.game and view.game.zero_sum:
         return strong_gap(op)
-    if not isinstance(view.core, Saddle):
+    if not is_saddle(op):
         raise TypeError(f"op is a {type(view.core).__name__}, which has no duality gap. Use strong_gap or residual.")
     return _regret(View(view.core), 0) + _regret(View(view.core), 1)
 

@@ -24,7 +24,7 @@ ARGUMENTS = {
     "RegularizedExtragradient": {"lr": 0.05},
     "UniversalMirrorProx": {},
 }
-ALL = vi.optim.__all__
+ALL = list(ARGUMENTS)
 ONE_EVALUATION = ["GoldenRatio", "OptimisticAdam", "OptimisticGradient", "OptimisticMuon", "ProjectedGradient"]
 REEVALUATING = [name for name in ALL if name not in ONE_EVALUATION]
 SPLIT = [name for name in ALL if hasattr(getattr(vi.optim, name), "extrapolation")]

@@ -66,8 +66,31 @@ def test_released_checkpoints_load(name, release):
         pytest.skip("the method is newer than the fixture")
     resumed = Training(name, 1).load(fixtures[name]["state"])
     assert resumed.optimizer.stats["steps"] == 3
-    atol = 0.02 if name == "OptimisticMuon" else 1e-4  # its rule tunes itself, and may differ between releases
-    torch.testing.assert_close(resumed.go(range(3, 6)), fixtures[name]["later"], atol=atol, rtol=0)
+    saved = fixtures[name]["state"]["optimizer"]["state"]
+    for index, p in enumerate(resumed.op.variables()):
+        for key in saved[index].keys() & {"exp_avg", "exp_avg_sq", "average", "origin", "anchor"}:
+            assert torch.equal(resumed.optimizer.state[p][key], saved[index][key])
+    later = resumed.go(range(3, 6))
+    if name not in ("OptimisticMuon", "UniversalMirrorProx"):
+        return torch.testing.assert_close(later, fixtures[name]["later"], atol=1e-4, rtol=0)
+    # The one's rule tunes itself, and the other's answer to a scheduler was corrected. Both stay near their old path.
+    forgetful = Training(name, 1)
+    forgetful.op.load_state_dict(fixtures[name]["state"]["op"])
+    miss, miss_without_state = ((x[0] - fixtures[name]["later"][0]).norm() for x in (later, forgetful.go(range(3, 6))))
+    assert miss < 0.2 * miss_without_state
+
+
+@each(ALL)
+def test_checkpoints_of_the_release_before_vector_optimizers_load(name):
+    saved = torch.load(FIXTURES / "pickles_9e40231.pt", weights_only=True)["checkpoints"][name]
+    op = saddle(1)
+    op.load_state_dict(saved["op"])
+    optimizer = build(name, op)
+    optimizer.load_state_dict(saved["optimizer"])
+    start = point(op)
+    train(optimizer, op, range(2, 4))
+    share = 0.3 if name == "OptimisticMuon" else 1e-3  # its rule tunes itself; with no state it misses by over half
+    assert (point(op) - saved["later"]).norm() <= share * (start - saved["later"]).norm()
 
 
 def test_a_released_optimistic_muon_goes_on_training_its_network():

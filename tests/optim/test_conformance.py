@@ -353,13 +353,14 @@ def test_check_finite_at_the_extrapolated_point(name):
 @pytest.mark.parametrize("average", [True, 0.75])
 def test_averaging(name, average):
     op = saddle()
-    optimizer, iterates = build(name, op, average=average), []
+    optimizer, iterates, seen = build(name, op, average=average), [], []
     for step in range(3):
-        train(optimizer, op, [step])
+        optimizer.step(lambda step=step: (seen.append(point(op)), op.closure(batch(step))()))
         iterates.append(point(op))
+    points = seen[1::2] if average is True and name in ("Extragradient", "Linearization") else iterates
     weights = torch.tensor([1 / 3] * 3 if average is True else [9 / 16, 3 / 16, 1 / 4])
     with pytest.raises(RuntimeError, match="inside averaged"), optimizer.averaged():
-        torch.testing.assert_close(point(op), weights @ torch.stack(iterates))
+        torch.testing.assert_close(point(op), weights @ torch.stack(points))
         train(optimizer, op, [3])
     assert torch.equal(point(op), iterates[-1])
 

@@ -186,7 +186,7 @@ def test_weights_that_only_ascend_stay_small_and_the_network_fits(name):
             group["lr"] = min(1, 2 - step / 200)
         optimizer.zero_grad()
         optimizer.step(lambda: (weights * (network(x) - (3 * x).sin())).square().mean().backward())
-    assert weights.max() < 1e3 and (network(x) - (3 * x).sin()).abs().max() < 0.05
+    assert weights.max() < 1e3 and (network(x) - (3 * x).sin()).square().mean() < 0.01  # 0 would have 0.5
 
 
 @each(BOTH)

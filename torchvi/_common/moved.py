@@ -16,9 +16,16 @@ _MODULES = {  # the old path, and today's
     "optim.core.scales": "optim.relative.scales",
     "optim.core.roster": "optim.core.old_pickles",
 }
+_RECORDS = ("anchored_extragradient", "golden_ratio", "proximal_point")  # these kept their numbers in a ``_Progress``
+
+
+class Record:
+    """Stands for a dataclass that is gone, and takes the attributes that were pickled."""
 
 
 def restore_old_paths() -> None:
+    for name in _RECORDS:
+        vars(import_module(f"torchvi.optim.{name}"))["_Progress"] = Record
     for old, new in _MODULES.items():
         module = import_module(f"torchvi.{new}")
         sys.modules[f"torchvi.{old}"] = module

@@ -2,75 +2,28 @@
 
 from __future__ import annotations
 
-import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-
-class Draws:
-    """The state of the global generators of torch (on the CPU and on ``devices``), NumPy and Python.
-
-    The current accelerator always counts, since parameters that are offloaded to the CPU do not show it.
-    """
-
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._cpu = torch.get_rng_state()
-        self._python = random.getstate()
-        self._numpy: Any = np.random.get_state(legacy=False)
-        self._devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in {*devices, *_accelerator()}
-            if device.type != "cpu"
-            if hasattr(getattr(torch, device.type, None), "get_rng_state")
-        }
-
-    def equals(self, other: Draws) -> bool:
-        """Whether nothing was drawn between the two."""
-        mine, theirs = ([draws._cpu, *draws._devices.values()] for draws in (self, other))
-        same = self._python == other._python and _position(self._numpy) == _position(other._numpy)
-        return same and all(map(torch.equal, mine, theirs))
-
-    def restore(self, other: Draws | None) -> None:
-        """NumPy's generator is slow to set, so it is left alone if ``other`` shows it to be unused."""
-        torch.set_rng_state(self._cpu)
-        random.setstate(self._python)
-        if other is None or _position(other._numpy) != _position(self._numpy):
-            np.random.set_state(self._numpy)
-        for device, state in self._devices.items():
-            torch.get_device_module(device).set_rng_state(state, device)
-
-
-def _position(state: dict[str, Any]) -> list[Any]:
-    return [state["has_gauss"], *(v.tobytes() if isinstance(v, np.ndarray) else v for v in state["state"].values())]
-
-
-def _accelerator() -> list[torch.device]:
-    """The accelerator in use. Asking one that nothing has used yet would start it."""
-    for name in ("cuda", "xpu"):
-        module = getattr(torch, name)
-        if module.is_initialized():
-            return [torch.device(name, module.current_device())]
-    return []
-
+from .draws import Draws
 
 _journal: ContextVar[list[tuple[Tensor, Tensor | None, Tensor]] | None] = ContextVar("torchvi_journal", default=None)
 
 
-@contextmanager
-def journal() -> Iterator[None]:
+class journal:
     """Within this block ``Buffers`` also undoes what was done through ``overwrite``, in any module."""
-    token = _journal.set([]) if _journal.get() is None else None
-    try:
-        yield
-    finally:
-        if token is not None:
-            _journal.reset(token)
+
+    def __enter__(self) -> None:
+        self._token = _journal.set([]) if _journal.get() is None else None
+
+    def __exit__(self, *exception: object) -> None:
+        if self._token is not None:
+            _journal.reset(self._token)
 
 
 def overwrite(buffer: Tensor, rows: Tensor | None, values: Tensor) -> None:
@@ -144,14 +97,12 @@ def buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
 
 
 class Moment:
-    """The buffers of ``modules`` and, given ``devices``, the random state on them."""
+    """The buffers of ``modules``, and the random state on ``devices``."""
 
-    def __init__(self, modules: Iterable[nn.Module], devices: Iterable[torch.device] | None) -> None:
-        self.buffers = Buffers(modules)
-        self._draws = None if devices is None else Draws(devices)
+    def __init__(self, modules: Iterable[nn.Module], devices: Iterable[torch.device]) -> None:
+        self._buffers = Buffers(modules)
+        self._draws = Draws(devices)
 
-    def restore(self, other: Moment | None = None) -> None:
-        """``other`` is a moment on the far side of all draws since, which saves time."""
-        if self._draws is not None:
-            self._draws.restore(other._draws if other else None)
-        self.buffers.restore()
+    def restore(self) -> None:
+        self._draws.restore(None)
+        self._buffers.restore()

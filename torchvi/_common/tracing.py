@@ -1,20 +1,33 @@
-"""Asks torch which of its transforms are under way, by trying what each of them allows."""
+"""Asks torch which of its transforms are under way."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_PROBE = torch.zeros((), device="cpu")
+
 
 def is_transformed() -> bool:
     """Whether this runs inside a function of ``torch.func``, or in forward mode."""
-    probe = torch.zeros((), device="cpu")
-    try:
-        probe.clone().requires_grad_()  # torch.func forbids this
-    except RuntimeError:
+    if torch._C._are_functorch_transforms_active():
         return True
-    return forward_ad.unpack_dual(probe).primal is not probe  # outside forward mode, there is nothing to unpack
+    return forward_ad.unpack_dual(_PROBE).primal is not _PROBE  # outside forward mode, there is nothing to unpack
+
+
+@contextmanager
+def requires_grad_allowed() -> Iterator[None]:
+    """Let a gradient penalty call ``requires_grad_()``, which is sound inside ``torch.func.vjp`` but refused there."""
+    before = torch._C._functorch.get_inplace_requires_grad_allowed()
+    torch._C._functorch.set_inplace_requires_grad_allowed(True)
+    try:
+        yield
+    finally:
+        torch._C._functorch.set_inplace_requires_grad_allowed(before)
 
 
 def is_readable(x: Tensor) -> bool:

@@ -15,9 +15,19 @@ from torch import Tensor, nn
 from . import accelerate, ddp, fabric, lightning
 from .ddp import check_replicas, has_static_graph, keep_from_wrapper, note_wrapper, unsynchronised
 from .fabric import backward
-from .fsdp import assign, is_sharded, local, process_groups, reshard, shard_like, sharded_modules, whole
+from .fsdp import (
+    assign,
+    is_sharded,
+    local,
+    process_groups,
+    refuse_flattened,
+    reshard,
+    shard_like,
+    sharded_modules,
+    whole,
+)
 from .lightning import withheld_closure
-from .processes import all_reduce, average, gather_rows, is_distributed, is_rank_zero, known_mean
+from .processes import all_reduce, average, gather_rows, is_distributed, is_rank_zero, known_mean, rank_and_size
 from .scalers import (
     Unscaler,
     calling_scaler,
@@ -54,6 +64,8 @@ __all__ = [
     "local",
     "note_wrapper",
     "process_groups",
+    "rank_and_size",
+    "refuse_flattened",
     "refuse_partition",
     "reshard",
     "scale_of",

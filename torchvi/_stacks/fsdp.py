@@ -1,4 +1,4 @@
-"""FSDP2, and the tensors that it shards. On an ordinary tensor all of this does the obvious thing."""
+"""FSDP, and the tensors that it shards. On an ordinary tensor all of this does the obvious thing."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .processes import is_distributed
+from .processes import is_distributed, rank_and_size
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -61,6 +61,21 @@ def reshard(modules: Iterable[torch.nn.Module]) -> None:
         for module in root.modules():
             if hasattr(type(module), "reshard"):
                 module.reshard()  # type: ignore[operator]
+
+
+def is_flattened(p: Tensor) -> bool:
+    """Whether FSDP1 holds ``p``. It then is a plain vector with some of a layer's entries, and tells nothing more."""
+    return getattr(p, "_fsdp_flattened", False) or type(p).__name__ == "FlatParameter"
+
+
+def refuse_flattened(params: Iterable[Tensor], method: str, needs_shapes: bool) -> None:
+    """Raise if FSDP1 hides from a method what it needs: the other processes' entries, or the layers' shapes."""
+    if (needs_shapes or rank_and_size()[1] > 1) and any(map(is_flattened, params)):
+        raise ValueError(
+            f"{method} cannot run under FullyShardedDataParallel (FSDP1), which shows each process only a flat piece "
+            "of the weights. Shard the model with fully_shard (FSDP2), or use OptimisticAdam or ExtraAdam, with a box "
+            "at most as the domain."
+        )
 
 
 def sharded_modules() -> list[torch.nn.Module]:

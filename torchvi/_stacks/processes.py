@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_ACCELERATOR_ONLY = {"nccl": "cuda", "cuda:nccl": "cuda", "xccl": "xpu"}
-
 
 def is_distributed() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
@@ -20,10 +18,17 @@ def is_rank_zero() -> bool:
     return not is_distributed() or torch.distributed.get_rank() == 0
 
 
+def rank_and_size() -> tuple[int, int]:
+    return (torch.distributed.get_rank(), torch.distributed.get_world_size()) if is_distributed() else (0, 1)
+
+
 def exchangeable(x: Tensor, group: Any) -> Tensor:
     """``x`` on a device that the group's backend serves. NCCL takes no CPU tensors, which offloading leaves."""
-    device_type = _ACCELERATOR_ONLY.get(torch.distributed.get_backend(group))
-    return x.to(device_type) if x.is_cpu and device_type else x
+    if not x.is_cpu:
+        return x
+    # A group that was made with no backend has the name "undefined", and only its configuration lists its devices.
+    served = [pair.partition(":")[0] for pair in torch.distributed.get_backend_config(group).split(",")]
+    return x if "cpu" in served else x.to(served[0])
 
 
 def all_reduce(x: Tensor, groups: Sequence[Any]) -> Tensor:

@@ -8,8 +8,6 @@ So the scaler is taken from the call stack, and a step is refused if the protoco
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
@@ -45,22 +43,26 @@ def _scalers_step(optimizer: Any) -> dict[str, Any]:
     return next((names for names in callers(GradScaler, "step") if unwrapped(names.get("optimizer")) is optimizer), {})
 
 
-@contextmanager
-def calling_scaler(optimizer: Any, given: Any) -> Iterator[Any]:
-    """The scaler that is calling ``optimizer.step`` and has left the unscaling to it, unless one was ``given``."""
-    try:
-        called = given is None and "found_inf" in vars(optimizer)  # the scaler sets it for the length of the call
-        found = _scalers_step(optimizer).get("self") if called else None
-        if called and found is None:
+class calling_scaler:
+    """Gives the scaler that is calling ``optimizer.step`` and has left it the unscaling, unless one was ``given``."""
+
+    def __init__(self, optimizer: Any, given: Any) -> None:
+        self._optimizer = optimizer
+        self._called = given is None and "found_inf" in vars(optimizer)  # a scaler sets it for the length of the call
+
+    def __enter__(self) -> Any:
+        found = _scalers_step(self._optimizer).get("self") if self._called else None
+        if self._called and found is None:
+            self.__exit__(RuntimeError)
             raise RuntimeError(
                 "A gradient scaler has called step(), but cannot be reached to be told of overflows. Call "
                 "optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer, closure)."
             )
-        yield found
-    except BaseException:
-        for name in ("found_inf", "grad_scale"):  # the scaler removes them only after a success
-            vars(optimizer).pop(name, None)
-        raise
+        return found
+
+    def __exit__(self, error: object, *details: object) -> None:
+        for name in ("found_inf", "grad_scale") if error else ():  # the scaler removes them only after a success
+            vars(self._optimizer).pop(name, None)
 
 
 def watched_param_groups() -> Any:

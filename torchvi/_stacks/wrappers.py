@@ -34,5 +34,7 @@ def callers(kind: type, *methods: str) -> Iterator[dict[str, Any]]:
 
 def imported(name: str, *modules: str) -> Any:
     """The classes called ``name`` in those of ``modules`` that the user has imported, as a tuple."""
+    if sys.modules.keys().isdisjoint(modules):
+        return ()
     kinds = (getattr(sys.modules.get(module), name, None) for module in modules)
     return tuple(kind for kind in kinds if kind is not None)

@@ -93,11 +93,14 @@ class Product:
 
     def prox(self, x: Tensor, g: Tensor, step: float | Tensor | list[float], *, euclidean: bool = False) -> Tensor:
         """The prox step. ``step`` is a number, one for each variable, or a vector that is constant on tied entries."""
+        if isinstance(step, Tensor) and self._box is not None and not x.requires_grad and not step.requires_grad:
+            z = torch.addcmul(x, step, g, value=-1)
+            return z if self._free else z.clamp(*self._box)
         if isinstance(step, Tensor):
             return self._map(lambda b, x, g, s: b.prox(x, g, s, euclidean=euclidean), x, g, step)
         if isinstance(step, float) and self._box is not None and not x.requires_grad:
             z = torch.add(x, g, alpha=-step)
-            return z if self._free else z.clamp_(*self._box)
+            return z if self._free else z.clamp(*self._box)
         steps = iter(step) if isinstance(step, list) else repeat(step)
         return self._map(lambda b, x, g: b.prox(x, g, next(steps), euclidean=euclidean), x, g)
 

@@ -1,4 +1,4 @@
-"""TensorBoard: ``Monitor`` writes, curves.py measures what it writes, and charts.py names and describes the charts."""
+"""TensorBoard: ``Monitor`` writes, watcher.py follows an optimizer, and charts.py names and describes the charts."""
 
 from .monitor import Monitor
 

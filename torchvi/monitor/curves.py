@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._common.inputs import wide
-from .._stacks import local
+from .._common.inputs import uploaded, wide
 from ..constraint import Constraint
 from ..domains.batches import batches
 from ..domains.block import Block
@@ -75,17 +73,24 @@ class Start:
     """A copy of the weights before a step, by which to measure it."""
 
     def __init__(self, members: Iterable[Member]) -> None:
-        self._params = {player: [m.param.detach() for m in own] for player, own in _by_player(members).items()}
-        self._copies = {player: list(torch._foreach_mul(_local(own), 1)) for player, own in self._params.items()}
+        own = [member for member in members if member.param.requires_grad and not nn.parameter.is_lazy(member.param)]
+        self.params = [member.param for member in own]
+        self.copies = list(torch._foreach_mul(self.now(), 1)) if own else []
+        self._players = [member.player for member in own]
 
-    def step_values(self) -> Scalars:
-        """The length of each player's step, as a share of the norm of its weights before it."""
-        values = {}
-        for player, params in self._params.items():
-            before = self._copies[player]
-            size = squared_norms(before, like=params).sum()
-            change = squared_norms(list(torch._foreach_sub(_local(params), before)), like=params).sum()
-            values[f"step/relative/{player}"] = torch.where(size > 0, change / size, math.nan).sqrt()
+    def now(self) -> list[Tensor]:
+        return [p.detach() for p in self.params]
+
+    def step_values(self, players: Collection[str]) -> Scalars:
+        """The length of the step of each of the ``players``, and of all, as a share of the norm of the weights."""
+        if not self.params:
+            return {}
+        sizes = squared_norms(self.copies)
+        changes = squared_norms(list(torch._foreach_sub(self.now(), self.copies)))
+        values = {"step/length": (changes.sum() / sizes.sum()).sqrt()}
+        for player in players:
+            own = uploaded(torch.tensor([other == player for other in self._players], device="cpu"), sizes.device)
+            values[f"step/relative/{player}"] = (changes.where(own, 0).sum() / sizes.where(own, 0).sum()).sqrt()
         return values
 
 
@@ -120,7 +125,3 @@ def _by_player(members: Iterable[Member]) -> dict[str, list[Member]]:
         if member.param.grad is not None and not member.param.grad.is_sparse:
             players[member.player].append(member)
     return players
-
-
-def _local(tensors: list[Tensor]) -> list[Tensor]:
-    return [local(x) for x in tensors]

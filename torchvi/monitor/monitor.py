@@ -1,23 +1,20 @@
-"""``Monitor``, and the hooks by which it follows an optimizer's steps."""
+"""``Monitor``, which writes the charts."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 
 from .._common.inputs import count, function
-from .._stacks import carried_scale, is_rank_zero, unwrapped
-from ..domains.block import Block
-from ..optim.core.optimizer import Optimizer
-from ..optim.core.view import OptimizerView
-from .charts import STAT_TAGS, add_described_scalar, overview
-from .curves import Member, Scalars, Start, constraint_values, fetched, field_values, loss_values
-
-_FROM_GRADIENTS = ("field_norm/", "error/residual")  # the curves that a gradient scaler's scale is in
+from .._stacks import is_rank_zero, unwrapped
+from .charts import add_described_scalar, overview, stat_tag
+from .watcher import Watcher
 
 
 class Monitor:
@@ -36,6 +33,8 @@ class Monitor:
     """
 
     _tags: set[str] = set()  # those written so far: only the first value of each carries its description
+    _names: tuple[str | None, ...] = ()  # of the optimizers that are attached
+    _records = 0
     _laid_out = False
 
     def __init__(self, log_dir_or_writer: Any, every: int = 1) -> None:
@@ -48,36 +47,57 @@ class Monitor:
         self._handles: list[Any] = []
 
     def attach(
-        self, optimizer: Any, error: Callable[[], float] | None = None, *, model: torch.nn.Module | None = None
+        self,
+        optimizer: Any,
+        error: Callable[[], float] | None = None,
+        *,
+        model: torch.nn.Module | None = None,
+        name: str | None = None,
+        step: int | None = None,
     ) -> Monitor:
         """Record ``optimizer``'s steps until the monitor closes, and return the monitor.
 
-        The error curve is the natural residual of the field that the step starts from. ``error`` adds a measure of
-        your own, which is called after each recorded step. The constraints in ``model`` are charted too. One of
-        torchvi's optimizers already knows the modules that it was built on.
+        Args:
+            optimizer: ours or torch's. The error curve is the natural residual of the field that a step starts from.
+            error: a measure of your own, which is called after each recorded step. If the optimizer has
+                ``average=True``, it is called on the average too.
+            model: its constraints are charted. One of torchvi's optimizers knows the modules that it was built on.
+            name: goes at the end of this optimizer's tags. By default the first optimizer has none, and the next are
+                ``optimizer_1`` and so on.
+            step: the number of steps so far. By default it is the optimizer's own count, which plain SGD does not keep.
         """
         optimizer = unwrapped(optimizer)
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"optimizer is a {type(optimizer).__name__}. Pass a torch or torchvi optimizer.")
         if not isinstance(model, torch.nn.Module | None):
             raise TypeError(f"model is a {type(model).__name__}. Pass the module that holds the constraints.")
-        watcher = _Watcher(self, optimizer, error and function("error", error), model)
-        self._handles.append(optimizer.register_step_post_hook(watcher.after))
-        if watcher.view is not None:
-            self._handles.append(watcher.view.observe(watcher.observe))
-        else:
-            self._handles.append(optimizer.register_step_pre_hook(watcher.before))
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f"name is {name!r}. Pass a word such as 'critic'.")
+        if name is None and None in self._names:
+            name = f"optimizer_{len(self._names)}"
+        if name in self._names:
+            raise ValueError(f"name {name!r} is taken by another optimizer on this monitor. Give each its own.")
+        watcher = Watcher(
+            optimizer,
+            partial(record, self, name=name),
+            lambda step, text: self._write_text(_named("error/bound", name), text, step),
+            every=lambda: self.every,
+            error=error and function("error", error),
+            model=model,
+            count_from=None if step is None else count("step", step, 0),
+        )
+        self._handles += watcher.hooks()
+        self._names += (name,)
         return self
 
     def log(self, tag: str, value: Any, step: int) -> None:
-        """Record a number, or an image: a ``(channels, height, width)`` tensor in [0, 1] or a matplotlib figure."""
+        """Record a number, a ``Diagnosis``, a matplotlib figure, or a ``(channels, height, width)`` image in [0, 1]."""
         if not is_rank_zero():
             return
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
-
-            self._writer = SummaryWriter(os.fspath(self._target))
-        if hasattr(value, "savefig"):
+        self._open()
+        if hasattr(value, "__scalars__"):
+            self._log_report(tag, value, step)
+        elif hasattr(value, "savefig"):
             self._writer.add_figure(tag, value, step)
         elif getattr(value, "ndim", 0) == 3:
             self._writer.add_image(tag, value, step)
@@ -86,6 +106,24 @@ class Monitor:
         else:
             add_described_scalar(self._writer, tag, float(value), step)
             self._tags = self._tags | {tag}
+
+    def _log_report(self, tag: str, report: Any, step: int) -> None:
+        for name, number in report.__scalars__().items():
+            self.log(f"{tag}/{name}", number, step)
+        self._write_text(tag, str(report), step)
+        if find_spec("matplotlib") and hasattr(self._writer, "add_figure"):
+            self._writer.add_figure(f"{tag}/eigenvalues", report.plot(), step)
+
+    def _write_text(self, tag: str, text: str, step: int) -> None:
+        if is_rank_zero() and hasattr(self._open(), "add_text"):
+            self._writer.add_text(tag, text.replace("\n", "\n\n"), step)
+
+    def _open(self) -> Any:
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(os.fspath(self._target))
+        return self._writer
 
     def flush(self) -> None:
         """Write what has been recorded to disk."""
@@ -96,6 +134,7 @@ class Monitor:
         """Detach from all optimizers and finish writing."""
         while self._handles:
             self._handles.pop().remove()
+        self._names = ()
         self._lay_out()
         self.flush()
         if self._owns_writer and self._writer is not None:
@@ -118,93 +157,23 @@ class Monitor:
         self.close()
 
 
-def record(monitor: Monitor, step: int, values: dict[str, float], stats: Mapping[str, float]) -> None:
-    """Write ``values`` by tag, and those of a method's ``stats`` that have a chart."""
-    values = values | {STAT_TAGS[name]: value for name, value in stats.items() if name in STAT_TAGS}
-    values |= {f"step/{name}": value for name, value in stats.items() if name.startswith(("ratio/", "pretrained/"))}
+def record(
+    monitor: Monitor, step: int, values: dict[str, float], stats: Mapping[str, float], name: str | None = None
+) -> None:
+    """Write ``values`` by tag, and a method's ``stats``. ``name`` tells its curves from another optimizer's."""
+    values = values | {tag: value for stat, value in stats.items() if (tag := stat_tag(stat))}
     for tag, value in values.items():
-        monitor.log(tag, value, step)
+        monitor.log(_named(tag, name), value, step)
         if tag.startswith("error/") and 0 < value < math.inf:  # a linear axis shows only the first digit gained
-            monitor.log(tag.replace("error/", "error/log10_"), math.log10(value), step)
-    if step > 0:  # before its first step, a method has no step size to chart
+            monitor.log(_named(tag.replace("error/", "error/log10_"), name), math.log10(value), step)
+    monitor._records += 1
+    if monitor._records > max(len(monitor._names), 1):  # by an optimizer's second record, every chart has begun
         monitor._lay_out()
 
 
-class _Watcher:
-    """The step hooks of one attached optimizer."""
+def write_stage(monitor: Monitor, step: int, text: str) -> None:
+    monitor._write_text("stage", text, step)
 
-    def __init__(self, monitor: Monitor, optimizer: Any, error: Callable[[], float] | None, model: Any) -> None:
-        self.monitor = monitor
-        self.optimizer = optimizer
-        self.error = error
-        self.view = OptimizerView(optimizer) if isinstance(optimizer, Optimizer) else None
-        self.models = [] if model is None else [model]
-        self.steps = 0
-        self.values: Scalars = {}  # of the step under way, if it is being recorded
-        self.start: Start | None = None
 
-    def observe(self, result: Any, operator: Any) -> None:
-        """Read the unscaled field at the start of a step of one of torchvi's optimizers."""
-        self.steps = self.optimizer.stats["steps"] + 1
-        self.start = None
-        if self.view is not None and self.steps % self.monitor.every == 0:
-            operators = [] if operator is None else [operator]
-            members = [Member(*member) for member in self.view.members()]
-            self._measure(members, [*self.models, *operators, *self.view.modules()], result)
-
-    def before(self, optimizer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """The same for one of torch's, which has no such hook."""
-        self.steps += 1
-        self.start = None
-        if self.steps % self.monitor.every:
-            return None
-        free = Block()
-        members = [
-            Member(p, options.get("name", f"group_{index}"), 1.0, free)
-            for index, options in enumerate(optimizer.param_groups)
-            for p in options["params"]
-        ]
-        closure = args[1] if len(args) > 1 else kwargs.get("closure")
-        if closure is None:
-            self._measure(members, self.models, None)
-            return None
-
-        def watched() -> Any:
-            result = closure()
-            if self.start is None:
-                self._measure(members, self.models, result)
-            return result
-
-        return (args[:1], kwargs | {"closure": watched})
-
-    def after(self, optimizer: Any, args: Any, kwargs: Any) -> None:
-        start = self.start
-        self.start = None
-        if start is None:
-            return
-        stats = getattr(optimizer, "stats", {})
-        if stats.get("steps", self.steps) != self.steps:  # it was skipped
-            return
-        scalars = self.values | start.step_values()
-        if self.view is None:
-            scalars |= carried_scale(optimizer)
-        for index, group in enumerate(optimizer.param_groups):
-            scalars[f"step/lr/{group.get('name', f'group_{index}')}"] = group["lr"]
-        if self.error is not None:
-            scalars["error/custom"] = self.error()
-        values = fetched(scalars)
-        if values.pop("found_inf", 0):
-            return
-        scale = values.pop("grad_scale", 1.0)
-        values |= {tag: value / scale for tag, value in values.items() if tag.startswith(_FROM_GRADIENTS)}
-        # A player that starts at zero has no size to measure its step by.
-        values = {tag: x for tag, x in values.items() if not (tag.startswith("step/relative/") and math.isnan(x))}
-        bound = optimizer.error_bound() if hasattr(optimizer, "error_bound") else math.inf
-        if math.isfinite(bound):
-            values["error/bound"] = bound
-        record(self.monitor, self.steps, values, stats)
-
-    @torch.no_grad()
-    def _measure(self, members: list[Member], models: list[Any], result: Any) -> None:
-        self.values = field_values(members) | loss_values(result) | constraint_values(models)
-        self.start = Start(members)
+def _named(tag: str, name: str | None) -> str:
+    return tag if name is None else f"{tag.removesuffix('/group_0')}/{name}"

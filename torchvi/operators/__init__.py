@@ -6,6 +6,8 @@ from .fields import Equilibrium, Field
 from .finite.extensive import ExtensiveGame
 from .finite.matrix import MatrixGame
 from .finite.normal_form import NormalFormGame
+from .finite_sum import FiniteSum
+from .function import as_function
 from .games import Game, Saddle
 from .inexact import InexactOracle
 from .noise import BiasNoise, BoundedNoise, GaussianNoise, Noise, QuantizationNoise, RelativeNoise
@@ -17,6 +19,7 @@ __all__ = [
     "Equilibrium",
     "ExtensiveGame",
     "Field",
+    "FiniteSum",
     "Game",
     "GaussianNoise",
     "InexactOracle",
@@ -30,4 +33,5 @@ __all__ = [
     "QuantizationNoise",
     "RelativeNoise",
     "Saddle",
+    "as_function",
 ]

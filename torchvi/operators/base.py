@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from .._common.inputs import count, wide
+from .._common.tracing import is_transformed
 from .._stacks import assign, note_wrapper, shard_like, training_scaler, unsynchronised, whole
 from ..domains.block import Block
 from ..domains.product import Product
-from ._autograd.call import Call, current_call, mark_unscaled
+from ._autograd.call import Call, Fields, current_call, mark_unscaled
 from ._autograd.chunks import MicroBatches, micro_batches
 from ._autograd.processes import finish_averaging, variables_of
 from ._autograd.roles import Slot, declare_roles
-from .player import Player, as_player, grouped
+from ._autograd.substitution import NoDerivative, field_at
+from .player import Player, as_player, grouped, trainable
 
 
 class Operator(nn.Module):
     """The base of all problems: a module whose parameters are the unknowns, and whose call returns the field there.
 
-    To write one, define ``forward(*batch)`` to return one tensor for each of ``self.variables()``.
+    To write one, define ``forward(*batch)`` to return one tensor for each of ``self.variables()``. A plain call
+    is detached. For derivatives of the field, use ``as_function`` or ``torch.func.functional_call``.
 
     Args:
         players: a list, or a dict by name, of tensors to start from, modules and ``Player`` objects. Without any,
@@ -32,6 +35,7 @@ class Operator(nn.Module):
 
     _linear = True  # whether the bifunction is <g(v), w - v>
     _players_are_multipliers = False
+    _players_are_rivals = False
 
     def __init__(self, players: Sequence[Any] | Mapping[str, Any] = ()) -> None:
         super().__init__()
@@ -69,30 +73,44 @@ class Operator(nn.Module):
 
         def closure() -> Tensor | None:
             call = current_call()
-            slots = self._slots()
-            variables = variables_of(slots)
-            scaler = call.scaler if call.stepping else training_scaler(variables, self._networks())
-            with nullcontext() if scaler is call.scaler else Call(scaler=scaler):
-                call.value, field = self._mean_field(parts, call.anchor)
-            finish_averaging(self, field, slots, process_group, partial=len(parts) > 1)
-            for parameter in self._frozen():  # an earlier gradient would go on moving it
-                parameter.grad = None
-            for variable, g in zip(variables, field):
-                if variable.requires_grad:
-                    g = g.detach().to(getattr(variable, "grad_dtype", None) or g.dtype)
-                    if scaler is None:
-                        mark_unscaled(g)
-                    else:
-                        g = scaler.scale(g)
-                    variable.grad = g
-            call.operator = self
-            call.losses = self._losses
-            losses = list(self._losses.values())
-            if len(losses) > 1:
-                return torch.stack([loss.to(losses[0].device) for loss in losses])
-            return losses[0] if losses else None
+            if call.stepping:
+                return self._fill_gradients(call, batch, parts, process_group)
+            with Call(scaler=training_scaler(self._variables(), self._networks())) as own:
+                return self._fill_gradients(own, batch, parts, process_group)
 
         return closure
+
+    def __call__(self, *batch: Any, **keywords: Any) -> Any:
+        Fields.given += 1
+        variables = self._variables()
+        if not variables or (all(isinstance(x, nn.Parameter) for x in variables) and not is_transformed()):
+            return super().__call__(*batch, **keywords)
+        if keywords:
+            raise TypeError(f"Under torch.func, an operator takes no {list(keywords)} by name. Pass them by position.")
+        return field_at(self, variables, batch)
+
+    def _fill_gradients(self, call: Call, batch: tuple[Any, ...], parts: MicroBatches, group: Any) -> Tensor | None:
+        Fields.given += 1
+        call.slots = {}
+        try:
+            slots = self._slots()
+            call.value, field = self._mean_field(parts, call.anchor)
+        finally:
+            call.slots = None
+        finish_averaging(self, field, slots, group, partial=len(parts) > 1)
+        for slot in slots:
+            for parameter in slot.frozen:  # an earlier gradient would go on moving it
+                parameter.grad = None
+        for variable, g in zip(variables_of(slots), field):
+            if variable.requires_grad and (call.moving is None or variable in call.moving):
+                variable.grad = _as_gradient(g, variable, call.scaler)
+        call.operator = self
+        call.batch = batch
+        call.losses = self._losses
+        losses = list(self._losses.values())
+        if len(losses) > 1:
+            return torch.stack([loss.to(losses[0].device) for loss in losses])
+        return losses[0] if losses else None
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
         note_wrapper()
@@ -108,8 +126,8 @@ class Operator(nn.Module):
 
     def _slots(self) -> list[Slot]:
         if not self._names:
-            own = nn.Module.named_parameters(self)
-            return [Slot(name, p, (p,), _FREE) for name, p in own if p.requires_grad]
+            own = trainable(self, dict(nn.Module.named_parameters(self)))
+            return [Slot(name, p, (p,), _FREE) for name, p in own.items()]
         return self._player_slots()
 
     def _player_slots(self) -> list[Slot]:
@@ -117,11 +135,8 @@ class Operator(nn.Module):
         if known is not None and id(self) in known:
             return cast(list[Slot], known[id(self)][1])
         players: Any = self.players
-        multiplier = self._players_are_multipliers
-        slots = [
-            Slot(name, p.value, p._variables(), p._geometry(), isinstance(p.value, Tensor), multiplier)
-            for name, p in zip(self._names, players)
-        ]
+        kinds = self._players_are_multipliers, self._players_are_rivals
+        slots = [player._slot(name, *kinds) for name, player in zip(self._names, players)]
         if known is not None:
             known[id(self)] = self, slots  # holding the operator keeps its id from being used again
         return slots
@@ -137,9 +152,8 @@ class Operator(nn.Module):
         networks = [slot.value for slot in self._slots()] + [getattr(self, "fn", None)]
         return [network for network in networks if isinstance(network, nn.Module)]
 
-    def _frozen(self) -> list[Tensor]:
-        players: Any = self.players
-        return [p for player in players for p in player._parameters_in_training() if not p.requires_grad]
+    def _keep(self, losses: dict[str, Tensor]) -> None:
+        vars(self)["_losses"] = losses  # a module's own way to set an attribute is slow
 
     def _space(self) -> Product:
         slots = self._slots()
@@ -149,7 +163,7 @@ class Operator(nn.Module):
         """The field, checked and safe to modify even if ``forward`` is a user's."""
         try:
             with torch.enable_grad():
-                field = self(*batch)
+                field = nn.Module.__call__(self, *batch)
         except RuntimeError as error:
             explain_dtypes(error, self._variables())
             raise
@@ -159,26 +173,24 @@ class Operator(nn.Module):
 
     def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:
         """What ``_from_anchor`` gives, or with no anchor ``None`` and the field, averaged over micro-batches."""
-
-        def evaluate(batch: tuple[Any, ...]) -> tuple[Any, Sequence[Tensor]]:
-            return (None, self._field(*batch)) if anchor is None else self._from_anchor(anchor, *batch)
-
         if len(parts) == 1:
-            return evaluate(parts[0][1])
+            return (None, self._field(*parts[0][1])) if anchor is None else self._from_anchor(anchor, *parts[0][1])
         total = list[Tensor]()
         value = 0.0
         losses = dict[str, Tensor]()
         with unsynchronised(self._networks()):
             for share, batch in parts:
                 with current_call().covering(share):
-                    own, field = evaluate(batch)
+                    own, field = self._mean_field([(1.0, batch)], anchor)
                 total = total or [torch.zeros_like(g, dtype=wide(g.dtype)) for g in field]
-                for summed, g in zip(total, field):
-                    summed.add_(g.detach(), alpha=share)
+                if current_call().differentiable:
+                    total = [summed + share * g for summed, g in zip(total, field)]
+                else:
+                    torch._foreach_add_(total, [g.detach() for g in field], alpha=share)
                 value += 0.0 if own is None else share * own
                 losses = {name: losses.get(name, 0.0) + share * loss for name, loss in self._losses.items()}
                 del field  # before the next one takes memory
-        self._losses = losses
+        self._keep(losses)
         return None if anchor is None else value, [g.to(v.dtype) for g, v in zip(total, self._variables())]
 
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
@@ -203,16 +215,22 @@ class Wrapper(Operator):
     def _networks(self) -> list[nn.Module]:
         return self.op._networks()
 
-    def _frozen(self) -> list[Tensor]:
-        return self.op._frozen() + super()._frozen()
-
     def _inner_field(self, *batch: Any) -> tuple[Tensor, ...]:
         field = self.op._field(*batch)
-        self._losses = self.op._losses
+        self._keep(self.op._losses)
         return field
 
 
 _FREE = Block()
+
+
+def _as_gradient(g: Tensor, variable: Tensor, scaler: Any) -> Tensor:
+    dtype = getattr(variable, "grad_dtype", None) or g.dtype
+    g = g.detach() if g.dtype is dtype else g.detach().to(dtype)
+    if scaler is not None:
+        return cast(Tensor, scaler.scale(g))
+    mark_unscaled(g)
+    return g
 
 
 def require_operator(op: Any) -> Operator:
@@ -235,7 +253,10 @@ def as_field(source: str, field: Any, variables: Sequence[Tensor]) -> tuple[Tens
                 f"{source} returned a field of shape {tuple(part.shape)} for a variable of shape "
                 f"{tuple(variable.shape)}. Return one entry for each entry of the variable."
             )
-    keep = current_call().differentiable
+    call = current_call()
+    keep = call.differentiable
+    if keep and call.redirect is not None and call.redirect.used and not any(part.requires_grad for part in parts):
+        parts = tuple(map(NoDerivative.apply, parts, variables))
     return tuple(shard_like((g if keep else g.detach()).to(v, copy=True), v) for g, v in zip(parts, variables))
 
 

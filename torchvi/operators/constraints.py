@@ -36,6 +36,7 @@ class Constrained(Wrapper):
 
     def __init__(self, op: Operator, inequalities: Constraints, equalities: Constraints) -> None:
         super().__init__(op)
+        self._latest = {}
         self._functions: dict[str, list[Callable[..., Tensor]]] = {}
         owners = self._owners = {}
         for kind, given in zip(_KINDS, (inequalities, equalities)):
@@ -69,7 +70,9 @@ class Constrained(Wrapper):
                 for i, (fn, batched) in enumerate(zip(functions, self._batched.get(kind, repeat(False)))):
                     result = call_with(f"{kind}[{i}]", fn, players, batch) if batched else fn(*players)
                     found[kind].append(_values(f"{kind}[{i}]", result))
-        self._latest = {kind: _joined([part.detach() for part in parts]) for kind, parts in found.items() if parts}
+        vars(self)["_latest"] = {
+            kind: _joined([part.detach() for part in parts]) for kind, parts in found.items() if parts
+        }
         return found
 
     def _report(self) -> list[tuple[str, Tensor, Tensor | None]]:
@@ -237,6 +240,8 @@ class Lagrangian(Constrained):
         for kind, size in sizes.items():
             expected = len(held.get(kind, ()))
             if size != expected:
+                if not self._sized and current_call().redirect is not None:
+                    raise ValueError("The number of multipliers is not known yet. Call op(*batch) once, first.")
                 if self._sized or not size:
                     raise ValueError(
                         f"{kind} returned {size} values, but there are {expected} multipliers for them. Return as many "

@@ -52,6 +52,8 @@ class Field(Operator):
             x = slot.value
             if not isinstance(x, Tensor):
                 return as_field("fn", self.fn(x, *batch), slot.variables)
+            if not isinstance(x, nn.Parameter):  # a stand-in, which is a copy already
+                return self._at_variable(x, batch)
             kept = x.detach().clone()  # fn can change x behind autograd's back, through .data or NumPy
             try:
                 return self._at_variable(x, batch)

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._common.inputs import function
 from ._autograd.functions import warn_of_order
-from ._autograd.gradients import Loss, check_loss, gradients
+from ._autograd.gradients import Loss, check_loss, gradients, wanted
 from .base import Operator
 
 
@@ -19,7 +18,7 @@ class Saddle(Operator):
 
     Args:
         fn: ``fn(x, y, *batch)`` returns a scalar.
-        x: the minimising player: a tensor to start from, a module, or a ``Player`` with a domain.
+        x: the minimising player: a tensor to start from, a module, a list of modules, or a ``Player`` with a domain.
         y: the maximising player, in the same forms.
 
     Example:
@@ -27,6 +26,8 @@ class Saddle(Operator):
         >>> [round(value.item(), 6) for value in vi.solve(op).x]
         [1.0, -2.0]
     """
+
+    _players_are_rivals = True
 
     def __init__(self, fn: Callable[..., Tensor], x: Any, y: Any) -> None:
         super().__init__({"x": x, "y": y})
@@ -41,9 +42,8 @@ class Saddle(Operator):
             return [Loss("fn's loss", check_loss("fn's loss", value, variables), variables)]
 
         (value,), field = gradients(loss, slots)
-        self._losses = {"saddle": value}
-        with torch.enable_grad():
-            return (*field[: len(x.variables)], *(-g for g in field[len(x.variables) :]))
+        self._keep({"saddle": value})
+        return (*field[: len(x.variables)], *[-g for g in field[len(x.variables) :]])
 
 
 class Game(Operator):
@@ -66,6 +66,8 @@ class Game(Operator):
         [4.0, 1.0]
     """
 
+    _players_are_rivals = True
+
     def __init__(self, fn: Callable[..., Any], players: Sequence[Any] | Mapping[str, Any]) -> None:
         super().__init__(players)
         if not self._names:
@@ -81,8 +83,9 @@ class Game(Operator):
             named = ((f"The loss of {slot.name}", value, slot.variables) for slot, value in zip(slots, values))
             return [Loss(name, check_loss(name, value, own), own) for name, value, own in named]
 
-        values, field = gradients(losses, slots, self._networks() if len(slots) > 1 else None)
-        self._losses = {slot.name: value for slot, value in zip(slots, values)}
+        movers = sum(bool(wanted(slot.variables)) for slot in slots)
+        values, field = gradients(losses, slots, self._networks() if movers > 1 else None)
+        self._keep({slot.name: value for slot, value in zip(slots, values)})
         return tuple(field)
 
     def _in_order(self, losses: Any) -> list[Any]:

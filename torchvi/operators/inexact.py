@@ -21,9 +21,12 @@ class InexactOracle(Wrapper):
         op: the exact operator, whose variables this one shares.
         noise: a model such as ``GaussianNoise(0.1)``.
         seed: starts the oracle's own random stream, which ``state_dict()`` saves. By default torch draws it.
+        per_step: whether the evaluations of one ``step(closure)`` share one error. By default each gets a new one.
     """
 
-    def __init__(self, op: Operator, noise: Noise, seed: int | None = None) -> None:
+    _per_step = False
+
+    def __init__(self, op: Operator, noise: Noise, seed: int | None = None, *, per_step: bool = False) -> None:
         super().__init__(op)
         if not isinstance(noise, Noise):
             raise TypeError(
@@ -31,22 +34,25 @@ class InexactOracle(Wrapper):
                 "torchvi.Noise."
             )
         self.noise = noise._fork(seed)
+        if not isinstance(per_step, bool):
+            raise TypeError(f"per_step is {per_step!r}. Pass True or False.")
+        self._per_step = per_step
         self._register()
 
     def forward(self, *batch: Any) -> tuple[Tensor, ...]:
-        return self.noise._perturb(self._inner_field(*batch), self._variables())
+        return self.noise._perturb(self._inner_field(*batch), self._variables(), self._per_step)
 
     def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:
         """The noise is added once, since a mean over micro-batches would shrink it."""
         if len(parts) == 1:
             return super()._mean_field(parts, anchor)
         value, field = self.op._mean_field(parts, anchor)
-        self._losses = self.op._losses
-        return value, self.noise._perturb(field, self._variables())
+        self._keep(self.op._losses)
+        return value, self.noise._perturb(field, self._variables(), self._per_step)
 
     def _from_anchor(self, anchor: list[Tensor], *batch: Any) -> tuple[Tensor, tuple[Tensor, ...]]:
         value, field = self.op._from_anchor(anchor, *batch)
-        return value, self.noise._perturb(field, self._variables())
+        return value, self.noise._perturb(field, self._variables(), self._per_step)
 
 
 def without_noise(op: Operator) -> Operator:

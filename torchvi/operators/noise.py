@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from .._common.draws import derived_seed, draws_kept
 from .._common.inputs import count, function, number, uploaded, wide
 from .._stacks import scale_of, shard_like
 from ..domains.product import flatten, unflatten
@@ -21,7 +22,8 @@ Level = float | Callable[[int], float]
 class Noise(nn.Module):
     """An error added to a field. To add a model, subclass this and write ``sample``.
 
-    The noise has a generator of its own, which ``state_dict()`` saves together with the call count.
+    The noise has a stream of its own, which is independent of torch's, and which ``state_dict()`` saves. Draws that
+    ``sample`` makes with no generator, as ``torch.distributions`` does, come from that stream too.
 
     Args:
         level: a number of at least 0, or a function of the number of earlier calls.
@@ -78,7 +80,7 @@ class Noise(nn.Module):
     def _start(self, seed: int | None) -> None:
         self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else count("seed", seed, 0)
         self._calls = 0
-        self._generator = torch.Generator().manual_seed(self._seed)
+        self._generator = torch.Generator().manual_seed(derived_seed("noise", self._seed))
 
     def _fork(self, seed: int | None) -> Noise:
         """The same model with a stream of its own."""
@@ -86,21 +88,36 @@ class Noise(nn.Module):
         noise._start(seed)
         return noise
 
-    def _perturb(self, field: Sequence[Tensor], variables: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def _error(self, field: Sequence[Tensor], variables: Sequence[Tensor]) -> Tensor:
+        """A new error, as a flat vector."""
+        level = self.level(self._calls) if callable(self.level) else self.level
+        level = number(self._level_name, level, at_least=0)
+        g = flatten(part.detach().to(wide(part.dtype)) for part in field)
+        x = flatten((variable.detach() for variable in variables), g)
+        if type(self).sample.__module__ == __name__:
+            error = self.sample(g, x, level, self._generator)
+        else:
+            with draws_kept([g.device], derived_seed("noise", self._seed, self._calls)):
+                error = self.sample(g, x, level, self._generator)
+        if not isinstance(error, Tensor) or error.shape != g.shape:
+            raise ValueError(
+                f"{type(self).__name__}.sample must return a tensor of the field's shape {tuple(g.shape)}."
+            )
+        vars(self)["_calls"] += 1
+        return error
+
+    def _perturb(
+        self, field: Sequence[Tensor], variables: Sequence[Tensor], per_step: bool = False
+    ) -> tuple[Tensor, ...]:
         call = current_call()
         if call.exact:
             return tuple(field)
         if call.before_noise is not None:
             call.before_noise(self)
-        level = self.level(self._calls) if callable(self.level) else self.level
-        level = number(self._level_name, level, at_least=0)
-        g = flatten(part.detach().to(wide(part.dtype)) for part in field)
-        error = self.sample(g, flatten((variable.detach() for variable in variables), g), level, self._generator)
-        if not isinstance(error, Tensor) or error.shape != g.shape:
-            raise ValueError(
-                f"{type(self).__name__}.sample must return a tensor of the field's shape {tuple(g.shape)}."
-            )
-        self._calls += 1
+        shared = call.shared if per_step and call.shared is not None else {}
+        if id(self) not in shared:
+            shared[id(self)] = self._error(field, variables)
+        error = shared[id(self)]
         call.errors.append(error.norm())
         errors = [shard_like(e.to(part), part) for part, e in zip(field, unflatten(error, field))]
         if call.noise is not None:

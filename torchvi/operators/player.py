@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from .._stacks import assign, is_distributed, is_sharded, reshard, whole
 from ..domains import Domain
 from ..domains.block import Block
 from ..domains.regularizers import Regularizer
+from ._autograd.roles import Slot
 
 _shards: weakref.WeakKeyDictionary[Player, dict[str, Tensor]] = weakref.WeakKeyDictionary()
 
@@ -22,8 +24,8 @@ class Player(nn.Module):
     """A player of a ``Saddle`` or ``Game``, together with the set that it stays in and the regularizer that it pays.
 
     Args:
-        tensor_or_module: a tensor, array or list to start from, which is copied; or a module or its ``parameters()``,
-            which are trained in place. A start outside the domain is projected onto it.
+        tensor_or_module: a tensor, array or list to start from, which is copied; or a module, a list of modules or a
+            list of parameters, which are trained in place. A start outside the domain is projected onto it.
         domain: a set such as ``Box(-1, 1)``. For a module it applies to each trainable parameter.
         regularizer: an ``L1`` or ``Hinge`` term, which applies in the same way.
     """
@@ -42,7 +44,7 @@ class Player(nn.Module):
                 reshard([tensor_or_module])
                 self.value = tensor_or_module
             else:
-                self.value = nn.Parameter(as_tensor("The starting point", tensor_or_module))
+                self.value = nn.Parameter(_start("The starting point", tensor_or_module))
             self.domain = domain
             self.regularizer = regularizer
             variables = self._variables()
@@ -59,21 +61,21 @@ class Player(nn.Module):
                     assign(variable, self._block.project(x.clone()))
 
     def _variables(self) -> tuple[Tensor, ...]:
+        return self._slot("").variables
+
+    def _slot(self, name: str, multiplier: bool = False, rival: bool = False) -> Slot:
         value = self.value
         if isinstance(value, Tensor):
-            return (value,)
-        return tuple(parameter for parameter in self._parameters_in_training() if parameter.requires_grad)
-
-    def _parameters_in_training(self) -> list[Tensor]:
-        """The parameters that an optimizer holds. A gathered module shows copies in their place."""
-        if isinstance(self.value, Tensor):
-            return [self.value]
-        if not is_distributed():
-            return list(self.value.parameters())
-        named = dict(self.value.named_parameters())
-        shards = _shards.setdefault(self, {})
-        shards.update({name: parameter for name, parameter in named.items() if is_sharded(parameter)})
-        return [shards.get(name, parameter) for name, parameter in named.items()]
+            frozen = () if value.requires_grad else (value,)
+            return Slot(name, value, (value,), self._geometry(), True, multiplier, rival, frozen)
+        named = dict(value.named_parameters())
+        if is_distributed():  # an optimizer holds the shards, and a gathered module shows copies in their place
+            shards = _shards.setdefault(self, {})
+            shards.update({key: parameter for key, parameter in named.items() if is_sharded(parameter)})
+            named = {key: shards.get(key, parameter) for key, parameter in named.items()}
+        variables = trainable(self, named)
+        frozen = tuple(parameter for key, parameter in named.items() if key not in variables)
+        return Slot(name, value, tuple(variables.values()), self._geometry(), False, multiplier, rival, frozen)
 
     def _geometry(self) -> Block:
         if self._block.domain is not self.domain or self._block.regularizer is not self.regularizer:
@@ -81,12 +83,38 @@ class Player(nn.Module):
         return self._block
 
 
+def trainable(owner: nn.Module, named: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those that are not frozen. ``functional_call`` puts in tensors that do not say, so ``owner`` remembers."""
+    known = vars(owner).get("_frozen_names", ())
+    frozen = {key for key, p in named.items() if (not p.requires_grad if isinstance(p, nn.Parameter) else key in known)}
+    vars(owner)["_frozen_names"] = frozen
+    return {key: p for key, p in named.items() if key not in frozen} if frozen else named
+
+
 def grouped(given: Any) -> Any:
-    """Several parameters, as ``model.parameters()`` gives them, as one module. Anything else stays as it is."""
+    """Several networks or parameters, as ``parameters()`` gives them, as one module. Anything else stays as it is."""
     given = list(given) if isinstance(given, Iterator) else given
-    if isinstance(given, list | tuple) and given and all(isinstance(item, nn.Parameter) for item in given):
-        return nn.ParameterList(given)
-    return given
+    if not isinstance(given, list | tuple | Mapping) or not given:
+        return given
+    items = list(given.values()) if isinstance(given, Mapping) else given
+    if not all(isinstance(item, nn.Parameter | nn.Module) for item in items):
+        return given
+    if any(isinstance(item, Player) for item in items):
+        raise TypeError("A player is a list that holds a Player. Give the list to one Player, with the domain.")
+    networks = all(isinstance(item, nn.Module) for item in items)
+    if isinstance(given, Mapping):
+        return nn.ModuleDict(given) if networks else nn.ParameterDict(given)
+    return nn.ModuleList(given) if networks else nn.ParameterList(given)
+
+
+def _start(name: str, given: Any) -> Tensor:
+    if isinstance(given, nn.Parameter):
+        warnings.warn(
+            f"{name} is an nn.Parameter, which is copied like any start, so your own will never move. To train it in "
+            "place, pass it in a list, as [parameter]. To start from its values, pass parameter.detach().",
+            stacklevel=4,
+        )
+    return as_tensor(name, given)
 
 
 def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: Regularizer | None = None) -> Player:
@@ -98,6 +126,6 @@ def as_player(name: str, given: Any, domain: Domain | None = None, regularizer: 
             raise ValueError(f"{name} is a Player with its own domain or regularizer. Give each in one place only.")
         domain = domain or given.domain
         regularizer = regularizer or given.regularizer
-        given = given.value
+        given = given.value.detach() if isinstance(given.value, Tensor) else given.value
     given = grouped(given)
-    return Player(given if isinstance(given, nn.Module) else as_tensor(name, given), domain, regularizer)
+    return Player(given if isinstance(given, nn.Module) else _start(name, given), domain, regularizer)

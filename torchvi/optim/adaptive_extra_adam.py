@@ -81,6 +81,7 @@ class AdaptiveExtraAdam(Optimizer):
     """
 
     _handles_non_finite = True
+    _needs_shapes = True
     _STATS = ("step_size",)
     _progress: _Progress
 

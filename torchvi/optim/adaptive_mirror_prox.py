@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +16,9 @@ from typing_extensions import Unpack
 from .._common.errors import ConvergenceWarning, LineSearchError
 from .._common.inputs import choice, number, precise
 from ..operators._autograd.call import Call
+from .core import monotonicity
 from .core.certificate import Certificate
-from .core.checkpoint import InitialState
+from .core.checkpoint import Contents, InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group, precise_zeros
 from .core.line_search import Search, Trial
@@ -60,7 +63,11 @@ class _Progress:
     force: float = 0.0  # the largest |g(x)| so far
     floor: float = 0.0  # the least L / lr at which x - g / L keeps any of x's digits
     calm: float = math.inf  # the least L / lr that a test has called for
-    warned: bool = False
+    warned: bool = False  # of noise
+    size: float = 0.0  # the largest |x| or |y| so far
+    slope: float = 0.0  # and the largest |g(y) - g(x)| / |y - x|
+    withdrawn: str = ""  # why the bound's proof does not hold
+    told: bool = False  # of that
 
     def __post_init__(self) -> None:  # a checkpoint holds the certificate as a dict
         if isinstance(self.certificate, dict):
@@ -107,6 +114,7 @@ class AdaptiveMirrorProx(Optimizer):
     _settings: _Settings
     _progress: _Progress
     _fingerprints: list[Any] | None = None
+    _previous: monotonicity.Previous | None = None
 
     def __init__(
         self,
@@ -141,72 +149,149 @@ class AdaptiveMirrorProx(Optimizer):
 
         It is the lesser of two. One is R^2 / S + eps / 2 + delta, where S is the sum of the weights and R^2 the largest
         divergence from the start. The other is the largest weighted mean of <g(y), y - z> over z in the domain. An
-        inexact oracle adds its mean error times the domain's diameter. The proofs need a monotone field, and parameters
-        that nothing else moves. The bound is infinite on an unbounded domain, with a moving average, and once a domain,
-        the groups or the ratios of their ``lr`` have changed.
+        inexact oracle adds its mean error times the domain's diameter. The bound is infinite on an unbounded domain,
+        with a moving average, and once a domain, the groups or the ratios of their ``lr`` have changed.
+
+        The proofs need one monotone field. Once the run shows otherwise, as it does on minibatches, the bound is
+        infinite, and a ``ConvergenceWarning`` says why. A field that is monotone along the run alone cannot be caught.
         """
-        certificate = self._progress.certificate
+        bound, reason = self._bound()
+        if reason and not self._progress.told:
+            self._progress.told = True
+            warnings.warn(
+                f"error_bound() is infinite, because {reason}. Measure the average with torchvi.criteria, on all the "
+                "data. For a bounded error of your own, state delta.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return bound
+
+    def _bound(self) -> tuple[float, str]:
+        """The bound, and the reason if the run has withdrawn it."""
+        progress = self._progress
+        certificate = progress.certificate
         groups = self._groups(unused=True)
-        if certificate is None or certificate.is_void or not self._average.is_weighted or not certificate.fits(groups):
-            return math.inf
+        if certificate is None or not self._average.is_weighted:
+            return math.inf, ""
+        eps = max((torch.finfo(p.dtype).eps for group in groups for p in group.params), default=0.0)
+        if certificate.is_refuted(self._rounding(eps).allowance(2 * progress.size, 2 * progress.force)):
+            progress.withdrawn = progress.withdrawn or monotonicity.REFUTED
+        if progress.withdrawn or certificate.is_void or not certificate.fits(groups):
+            return math.inf, progress.withdrawn
         with torch.no_grad():
-            return certificate.bound(groups, self._means(groups), self._settings.slack)
+            return certificate.bound(groups, self._means(groups), self._settings.slack), ""
 
     def _means(self, groups: list[Group]) -> list[Tensor]:
         """The averages, or the parameters themselves before there are any."""
         return [self.state.get(p, {}).get("average", p) for group in groups for p in group.params]
 
     def _step(self, evaluate: Evaluator) -> None:
-        settings = self._settings
-        progress = self._progress
-        at_x = evaluate(keep_noise=settings.delta == "auto")
+        keep_noise = self._settings.delta == "auto"
+        at_x = evaluate(keep_noise=keep_noise)
         groups = self._groups(unused=True)
         lr = max((group.lr for group in groups), default=0.0)
         if lr == 0:
             return
+        previous = self._previous
+        self._previous = None
         self._snapshot.save(groups)
-        search = Search(groups, self._snapshot)
+        search = Search(groups, self._snapshot, follows=previous is not None)
         self._look_for_noise(search, evaluate, at_x, lr)
-        previous = progress.lipschitz or _first_guess(search, evaluate, lr)
-        lipschitz = max(previous / settings.decrease, lr * progress.floor, lr / _RANGE)
-        for attempt in range(_MAX_TRIALS):
-            search.extrapolate(lipschitz)
-            at_y = evaluate(keep_noise=settings.delta == "auto")
-            trial = search.update(lipschitz, at_x, at_y)
-            excess = trial.coupling - lipschitz * trial.divergence - settings.slack
-            passed = excess <= max(trial.noise, 0)
-            only_rounding = self._is_rounding(search, trial)
-            excused = only_rounding and lipschitz >= max(previous, progress.trusted)
-            if math.isfinite(excess) and (passed or excused):
+        last = self._progress.lipschitz or _first_guess(search, evaluate, lr)
+
+        for backtracks, lipschitz in enumerate(self._candidates(last, lr)):  # noqa: B007
+            search.prox(search.gx, lipschitz)  # y = prox(x, g(x) / L)
+            at_y = evaluate(keep_noise=keep_noise)
+            gy = search.gradients()
+            trial = search.try_prox(gy, lipschitz, at_x, at_y)  # x+ = prox(x, g(y) / L)
+            excess = trial.coupling - lipschitz * trial.divergence - self._settings.slack
+            passed = excess <= max(trial.noise, 0)  # the paper's test, less the oracle's known errors
+            if math.isfinite(excess) and (passed or self._is_excused(search, trial, lipschitz, last)):
                 break
-            factor = settings.increase if attempt < _PATIENT_TRIALS else max(settings.increase, 16)
-            lipschitz = min(lipschitz * factor, lr * _RANGE)
-        else:
-            raise LineSearchError(
-                f"The line search failed {_MAX_TRIALS} times, up to L = {lipschitz:.3g}: the field is discontinuous, "
-                "random or non-finite next to the current point. Pass eps > 0 for a discontinuous field, and use "
-                "UniversalMirrorProx for a random one."
-            )
-        progress.lipschitz = lipschitz
-        progress.backtracks += attempt
-        progress.force = max(progress.force, search.force)
-        progress.floor = search.eps * search.force / max(search.size, 1.0)
-        if attempt or progress.calm == math.inf:
-            progress.calm = min(progress.calm, lipschitz / lr)
-        if attempt and not only_rounding:
-            progress.trusted = lipschitz
-        certificate = self._record(search, at_y, lr / lipschitz, max(excess, 0.0))
+
+        self._learn(search, trial, lipschitz, lr, backtracks)
+        certificate = self._record(search, at_y, lr / lipschitz, max(excess, 0.0))  # y joins the average
+        if not certificate.is_void:
+            self._test_assumptions(certificate, search, trial, previous, at_x, evaluate)
+        search.prox(gy, lipschitz)  # x = x+
         self._restart_if_due(groups, certificate)
 
-    def _is_rounding(self, search: Search, trial: Trial) -> bool:
-        """Whether the move or the field's change is so small that the test compared only rounding errors.
+    def _candidates(self, last: float, lr: float) -> Iterator[float]:
+        """The values of L to try, after a step that ended with ``last``. Running out of them is an error."""
+        settings = self._settings
+        lipschitz = max(last / settings.decrease, lr * self._progress.floor, lr / _RANGE)
+        for attempt in range(_MAX_TRIALS):
+            yield lipschitz
+            factor = settings.increase if attempt < _PATIENT_TRIALS else max(settings.increase, 16)
+            lipschitz = min(lipschitz * factor, lr * _RANGE)
+        raise LineSearchError(
+            f"The line search failed {_MAX_TRIALS} times, up to L = {lipschitz:.3g}: the field is discontinuous, "
+            "random or non-finite next to the current point. Pass eps > 0 for a discontinuous field, and use "
+            "UniversalMirrorProx for a random one."
+        )
 
-        Such a test fails at random. It is excused once L has reached ``trusted``, the last value that a real test
-        called for, since L would otherwise double without end at a solution.
-        """
+    def _is_rounding(self, search: Search, trial: Trial) -> bool:
+        """Whether the move or the field's change is so small that the test compared only rounding errors."""
         unit = 4 * search.eps
         force = max(self._progress.force, search.force)
         return trial.motion <= unit * search.size or trial.change <= unit * force
+
+    def _is_excused(self, search: Search, trial: Trial, lipschitz: float, last: float) -> bool:
+        """A test of rounding errors fails at random, so L would double without end at a solution.
+
+        Such a test counts as passed once L has reached the last value that a real test called for.
+        """
+        return self._is_rounding(search, trial) and lipschitz >= max(last, self._progress.trusted)
+
+    def _learn(self, search: Search, trial: Trial, lipschitz: float, lr: float, backtracks: int) -> None:
+        progress = self._progress
+        is_real = not self._is_rounding(search, trial)
+        progress.lipschitz = lipschitz
+        progress.backtracks += backtracks
+        progress.force = max(progress.force, search.force)
+        progress.size = max(progress.size, search.size + trial.motion)
+        progress.floor = search.eps * search.force / max(search.size, 1.0)
+        if backtracks or progress.calm == math.inf:
+            progress.calm = min(progress.calm, lipschitz / lr)
+        if backtracks and is_real:
+            progress.trusted = lipschitz
+        if trial.motion:
+            progress.slope = max(progress.slope, trial.change / trial.motion)
+
+    def _rounding(self, eps: float) -> monotonicity.Rounding:
+        return monotonicity.Rounding(eps, self._progress.force, self._progress.size, self._progress.slope)
+
+    def _test_assumptions(
+        self,
+        certificate: Certificate,
+        search: Search,
+        trial: Trial,
+        previous: monotonicity.Previous | None,
+        at_x: Call,
+        evaluate: Evaluator,
+    ) -> None:
+        """Withdraw the bound if this step shows that its proof does not hold, or else prepare the next step's test."""
+        delta = self._settings.fixed_delta
+        rounding = self._rounding(search.eps)
+        errors = [monotonicity.known_error(call) for call in (at_x, evaluate.call)]
+        sampled = at_x.sampled or evaluate.drew
+        refuted = monotonicity.refutes_within(trial, rounding, sum(errors), delta)
+        if previous is not None:
+            sampled = sampled or monotonicity.differs(previous.batch, at_x.batch)
+            if monotonicity.was_moved(previous, search, rounding):
+                certificate.radius = math.inf  # only the second bound holds for any sequence of points
+            else:
+                refuted = refuted or monotonicity.refutes_across(previous, search, rounding, errors[0], delta)
+        # A closure that adds an error of its own, and states it as delta, may draw as it likes.
+        if sampled and not (delta and at_x.operator is None):
+            self._progress.withdrawn = monotonicity.SAMPLED
+        elif refuted:
+            self._progress.withdrawn = monotonicity.REFUTED
+        if self._progress.withdrawn:
+            certificate.void()
+        else:
+            search.keep_point()
+            self._previous = monotonicity.Previous(trial, errors[1], at_x.batch)
 
     def _look_for_noise(self, search: Search, evaluate: Evaluator, at_x: Call, lr: float) -> None:
         """Once L is far above the least that a test has needed, warn if noise is the cause."""
@@ -234,27 +319,30 @@ class AdaptiveMirrorProx(Optimizer):
     def _record(self, search: Search, at_y: Call, weight: float, excess: float) -> Certificate:
         """Add the accepted y to the average and to the certificate."""
         progress = self._progress
-        certificate = progress.certificate
-        if certificate is None or progress.restarted:
-            certificate = self._begin_average(search)
         groups = search.groups
-        certificate = certificate.checked(groups, self._still_fits(certificate, groups))
-        points = [y for own in search.y for y in own]
-        certificate = certificate.with_point(groups, points, self._means(groups), weight)
-        for group, y in zip(groups, search.y):
-            self._average.add(self.state, group, y, weight)
+        if progress.certificate is None or progress.restarted:
+            certificate = self._begin_average(search)
+        else:
+            certificate = copy.copy(progress.certificate)
+        if not (certificate.has_metric(groups) and self._still_fits(certificate, groups)):
+            certificate.void()
+        means = self._means(groups)
+        certificate.add_point(groups, means, weight)
+        for group in groups:
+            self._average.add(self.state, group, group.params, weight)
         unknown_oracle = at_y.operator is None and not at_y.errors  # then delta = 2 e D, and the bound grows by e D
-        average = self.state[search.groups[0].params[0]]["average"]
+        average = self.state[groups[0].params[0]]["average"]
         precision = 4 * search.eps + torch.finfo(average.dtype).eps * certificate.steps
         largest_field = progress.force + progress.trusted * certificate.diameter
-        progress.certificate = certificate.extended(
+        certificate.add_step(
             weight,
             excess=excess,
             doubt=self._settings.fixed_delta / 2 if unknown_oracle else 0.0,
-            noise=sum(map(float, at_y.errors)),
+            noise=monotonicity.known_error(at_y),
             rounding=precision * largest_field * (certificate.diameter + search.size),
         )
-        return progress.certificate
+        progress.certificate = certificate
+        return certificate
 
     def _begin_average(self, search: Search) -> Certificate:
         certificate = Certificate.begin(search.groups, search.x)
@@ -278,11 +366,16 @@ class AdaptiveMirrorProx(Optimizer):
         if mu is not None and certificate.weight * min(share for *_, share in certificate.metric) >= 1 / mu:
             for group in groups:
                 group.copy(group.params, group.buffers(self.state, "average"))
+            self._previous = None
             self._progress.restarted = True
             self._progress.restarts += 1
 
     def _after_step(self) -> None:
         """The average is of the points y, which ``_record`` has added."""
+
+    def _load(self, contents: Contents) -> None:
+        super()._load(contents)
+        self._previous = None
 
     def _initial_state(self, group: Group) -> InitialState:
         return {"average": precise_zeros} if group.size <= _PRECISE_ENTRIES else {}
@@ -293,11 +386,11 @@ def _first_guess(search: Search, evaluate: Evaluator, lr: float) -> float:
 
     At the constant itself the test passes with equality, and on g(x) = x or a rotation x would never get closer.
     """
-    search.read()
+    search.read([])
     if search.force == 0:
         return lr
     natural = min(max(search.force / max(search.size, 1.0), 1 / _RANGE), math.sqrt(_RANGE)) * lr
-    search.extrapolate(natural / max(_PROBE, math.sqrt(search.eps)))
+    search.prox(search.gx, natural / max(_PROBE, math.sqrt(search.eps)))
     evaluate()
     slope = search.slope()
     return slope / math.sqrt(2) if 0 < slope < math.inf else natural

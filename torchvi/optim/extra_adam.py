@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .core import adam
+from .core import adam, from_adam
 from .core.checkpoint import InitialState
-from .core.extrapolating import Extrapolating
+from .core.extrapolating import Extrapolating, given, rate_of
 from .core.group import Group
 from .core.optimizer import Params
 from .core.options import AdamOptions, spelled_out
@@ -19,20 +19,23 @@ from .core.options import AdamOptions, spelled_out
 class ExtraAdam(Extrapolating):
     """Extragradient along Adam's direction (Gidel et al., 2019), with ``torch.optim.Adam``'s arguments::
 
-        y  = prox(x, lr adam(g(x)))
+        y  = prox(x, extrapolation_lr adam(g(x)))
         x+ = prox(x, lr adam(g(y)))
 
     The moments update at both evaluations, so a step that fails at the second keeps the first one's update of them.
     ``eps`` is added after the bias correction, as in torch. Coupled weight decay is part of the field, at x and then
-    at y; decoupled weight decay shrinks x in both lines.
+    at y; decoupled weight decay shrinks x in both lines. ``load_state_dict`` also takes Adam's or AdamW's checkpoint.
 
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the learning rate.
-        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less.
+        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less, which may
+            be negative.
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
+        extrapolation_lr: the look-ahead's own rate, which is ``lr`` by default. It can be set for each group, and
+            schedulers leave it alone.
         {options}
 
     Example:
@@ -51,18 +54,24 @@ class ExtraAdam(Extrapolating):
         eps: float = 1e-8,
         weight_decay: float = 0.0,
         amsgrad: bool = False,
+        *,
+        extrapolation_lr: float | None = None,
         **options: Unpack[AdamOptions],
     ) -> None:
         defaults, shared = adam.split_arguments(
             options, lr=lr, betas=betas, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad
         )
-        super().__init__(params, defaults, **shared)
+        super().__init__(params, defaults | given(extrapolation_lr=extrapolation_lr), **shared)
 
     def _move(self, group: Group, origin: list[Tensor] | None) -> None:
-        adam.step(group, self.state, group.grads(), group.lr, origin, self._evaluator)
+        adam.step(group, self.state, group.grads(), rate_of(group, origin), origin, self._evaluator)
 
     def _initial_state(self, group: Group) -> InitialState:
         return adam.initial_state(group)
 
     def _check_group(self, options: dict[str, Any]) -> None:
+        super()._check_group(options)
         adam.check_group(options)
+
+    def _converted(self, saved: dict[str, Any]) -> dict[str, Any]:
+        return from_adam.converted(saved, type(self).__name__, self._all_groups(), self._save)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import torch
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.inputs import number
-from .core.checkpoint import InitialState
-from .core.evaluator import Evaluator
-from .core.flat import Flat, norm
-from .core.group import Group, precise_zeros
-from .core.optimizer import Optimizer, Params
+from .core.flat import finite, norm
+from .core.optimizer import Params
 from .core.options import Options, spelled_out
+from .core.step import Step
+from .vector_optimizer import VectorOptimizer
 
 _MAX_STEP = 1e30  # finite in float32
 _FIRST_MOVE = 1e-3  # as a share of x: short enough to measure a slope, and far above rounding
@@ -24,14 +26,8 @@ class _Settings:
     phi: float
 
 
-@dataclass
-class _Progress:
-    step_size: float = 0.0  # 0 before the first step
-    theta: float = 0.0  # 0 before the second
-
-
 @spelled_out(Options)
-class GoldenRatio(Optimizer):
+class GoldenRatio(VectorOptimizer):
     """The adaptive golden ratio algorithm (Malitsky, 2020): one evaluation a step, and no line search::
 
         s   = min((1 / phi + 1 / phi^2) s-,  phi theta / (4 s-) |x - x-|^2 / |g(x) - g(x-)|^2)
@@ -48,49 +44,43 @@ class GoldenRatio(Optimizer):
         {options}
     """
 
+    _euclidean = True
     _reevaluates = False
     _handles_non_finite = True
-    _STATS = ("step_size",)
+    _starts_at_x = True
+    _shown = ("step_size",)
     _settings: _Settings
-    _progress: _Progress
 
     def __init__(self, params: Params, lr: float = 1.0, phi: float = 1.5, **options: Unpack[Options]) -> None:
-        super().__init__(params, {"lr": lr}, **options)
+        super().__init__(params, lr, **options)
         self._settings = _Settings(number("phi", phi, above=1, below=1.6180340))
-        self._progress = _Progress()
 
-    def _step(self, evaluate: Evaluator) -> None:
-        evaluate()
-        groups = [group for group in self._groups() if group.lr]
-        if not groups:
-            return
-        space = Flat(groups)
+    def initial_state(self, x: Tensor) -> dict[str, Any]:
+        unknown = torch.full_like(x, math.nan)  # it counts as no change, and lasts only until the first step
+        return {"bar": x, "previous": x, "previous_field": unknown, "step_size": 0.0, "theta": 0.0}
+
+    def update(self, x: Tensor, state: dict[str, Any], step: Step) -> Tensor:
         phi = self._settings.phi
-        last = self._progress.step_size
-        theta = self._progress.theta
-        x = space.read()
-        g = space.finite_field()
-        metric = space.lr.sqrt()
-        motion = norm((x - space.recall(self.state, "previous", x)) / metric)
-        change = norm((g - space.recall(self.state, "previous_field", g)) * metric)
+        last = state["step_size"]
+        theta = state["theta"]
+        g = finite(step.field(x))
+        lr = step.lr
+        motion = norm((x - state["previous"]) / lr.sqrt())
+        change = norm((g - state["previous_field"]).nan_to_num(0.0) * lr.sqrt())
         ratio = motion / change if motion and change else math.inf
-        reach = max(norm(x), 1.0) / (norm(space.lr * g) or 1.0)  # the step that would move x by its own size
+        reach = max(norm(x), 1.0) / (norm(lr * g) or 1.0)  # the step that would move x by its own size
         if last == 0:
-            step = max(_FIRST_MOVE, math.sqrt(space.eps)) * reach
+            size = max(_FIRST_MOVE, math.sqrt(step._space.eps)) * reach
             bar = x
         else:
             if theta == 0:  # the second step: start the recursion from the measured slope
                 last = min(phi / 2 * ratio, reach)
                 theta = 1.0
+                state["bar"] = x
             growth = (1 / phi + 1 / phi**2) * last
-            step = min(growth, phi * theta / (4 * last) * ratio * ratio, reach / space.eps, _MAX_STEP)
-            step = max(step, 1 / _MAX_STEP)
-            bar = x.lerp(space.recall(self.state, "bar", x), 1 / phi)
-            theta = phi * step / last
-            space.store(self.state, bar=bar)
-        space.write(space.prox(bar, g, step * space.lr, euclidean=True))
-        space.store(self.state, previous=x, previous_field=g)
-        self._progress = _Progress(step, theta)
-
-    def _initial_state(self, group: Group) -> InitialState:
-        return dict.fromkeys(("bar", "previous", "previous_field"), precise_zeros)
+            size = min(growth, phi * theta / (4 * last) * ratio * ratio, reach / step._space.eps, _MAX_STEP)
+            size = max(size, 1 / _MAX_STEP)
+            bar = x.lerp(state["bar"], 1 / phi)
+            state.update(bar=bar, theta=phi * size / last)
+        state.update(previous=x, previous_field=g, step_size=size)
+        return step.prox(bar, g, size)

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._common.errors import ConvergenceWarning, non_finite_field
+from .._common.errors import ConvergenceWarning
 from .._common.inputs import precise
 from ..domains.cuts import cut
-from .core.checkpoint import InitialState
-from .core.evaluator import Evaluator
-from .core.flat import Flat, flatten
-from .core.group import Group, precise_zeros
-from .core.optimizer import Optimizer, Params
+from .core.flat import finite
+from .core.optimizer import Params
 from .core.options import Options, spelled_out
+from .core.step import Step
+from .vector_optimizer import VectorOptimizer
 
 _VISIBLE = 4.0  # times eps and an entry: a shorter move is rounding, and would cut in a random direction
 
 
 @spelled_out(Options)
-class HybridExtragradient(Optimizer):
+class HybridExtragradient(VectorOptimizer):
     """The hybrid method of Nadezhkina and Takahashi (2006), which tends to the solution nearest to the start x0::
 
         y  = prox(x, lr g(x));  z = prox(x, lr g(y))
@@ -38,25 +38,22 @@ class HybridExtragradient(Optimizer):
         {options}
     """
 
+    _euclidean = True
     _handles_non_finite = True
+    _starts_at_x = True
+    _shown = ()
 
     def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
-        super().__init__(params, {"lr": lr}, **options)
+        super().__init__(params, lr, **options)
 
-    def _step(self, evaluate: Evaluator) -> None:
-        evaluate()
-        space = flatten(self._groups(unused=True), self._snapshot)
-        if space is None:
-            return
-        x = space.read()
-        lr = space.lr
-        anchor = space.recall(self.state, "anchor", x)
-        y = space.prox(x, space.finite_field(), lr, euclidean=True)
-        z = space.prox(x, space.field_at(y, evaluate), lr, euclidean=True)
-        if not z.isfinite().all():
-            raise non_finite_field("at the extrapolated point")
-        moved = ((x - z).abs() > _VISIBLE * space.eps * x.abs()).any()
-        new = _nearest(space, anchor, x, z) if moved else x
+    def initial_state(self, x: Tensor) -> dict[str, Any]:
+        return {"anchor": x}
+
+    def update(self, x: Tensor, state: dict[str, Any], step: Step) -> Tensor:
+        y = step.prox(x, finite(step.field(x)))
+        z = finite(step.prox(x, step.field(y)), "at the extrapolated point")
+        moved = ((x - z).abs() > _VISIBLE * step._space.eps * x.abs()).any()
+        new = _nearest(step, state["anchor"], x, z) if moved else x
         if new is None:
             warnings.warn(
                 "HybridExtragradient's half-spaces have no common point, so it starts afresh from here. Lower lr, "
@@ -64,18 +61,15 @@ class HybridExtragradient(Optimizer):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-            new = anchor = z
-        space.write(new)
-        space.store(self.state, anchor=anchor)
-
-    def _initial_state(self, group: Group) -> InitialState:
-        return {"anchor": precise_zeros}
+            state["anchor"] = z
+            return z
+        return new
 
 
-def _nearest(space: Flat, anchor: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+def _nearest(step: Step, anchor: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
     """The projection of ``anchor`` onto the domain cut by the two half-spaces, if they leave any point."""
     # The half-spaces are a short move apart, which only more digits than the point's own can resolve.
-    x, z, anchor, steps = map(precise, (x, z, anchor, space.lr))
+    x, z, anchor, steps = map(precise, (x, z, anchor, step.lr))
     normals = torch.stack([x - z, anchor - x]) / steps
     limits = (normals * torch.stack([(x + z) / 2, x])).sum(1)
-    return cut(lambda pull: space.project(anchor - steps * pull), steps, normals, limits)
+    return cut(lambda pull: step._space.project(anchor - steps * pull), steps, normals, limits)

@@ -79,4 +79,11 @@ class Linearization(Optimizer):
             return found
 
         y = prox(space.field())
-        space.write(prox(space.field_at(y, evaluate)))
+        new = prox(space.field_at(y, evaluate))
+        if self._average.takes_look_ahead:  # the theorem is about the points y
+            super()._after_step()
+        space.write(new)
+
+    def _after_step(self) -> None:
+        if not self._average.takes_look_ahead:
+            super()._after_step()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from typing_extensions import Unpack
 
-from .core import adam
+from .core import adam, from_adam
 from .core.checkpoint import InitialState
 from .core.evaluator import Evaluator
 from .core.group import Group
@@ -24,12 +24,14 @@ class OptimisticAdam(Optimizer):
 
     where u- is the previous step's direction, and 0 at the first step.
 
-    It needs no closure, so it can replace ``torch.optim.Adam`` in any loop or trainer as it stands.
+    It needs no closure, so it can replace ``torch.optim.Adam`` in any loop or trainer as it stands, and
+    ``load_state_dict`` also takes a checkpoint of Adam or AdamW.
 
     Args:
         params: an operator, a module, parameters, or groups of them.
         lr: the learning rate.
-        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less.
+        betas: the decay rates of the two moments. GANs usually want a first one of 0.5 or less, which may
+            be negative.
         eps: added to the root of the second moment.
         weight_decay: the weight of an L2 penalty.
         amsgrad: whether to use the largest second moment so far.
@@ -44,6 +46,7 @@ class OptimisticAdam(Optimizer):
 
     _reevaluates = False
     _elementwise = True
+    _entrywise = True
 
     def __init__(
         self,
@@ -71,3 +74,6 @@ class OptimisticAdam(Optimizer):
 
     def _check_group(self, options: dict[str, Any]) -> None:
         adam.check_group(options)
+
+    def _converted(self, saved: dict[str, Any]) -> dict[str, Any]:
+        return from_adam.converted(saved, type(self).__name__, self._all_groups(), self._save)

@@ -31,6 +31,7 @@ class OptimisticGradient(Optimizer):
 
     _reevaluates = False
     _elementwise = True
+    _entrywise = True
 
     def __init__(self, params: Params, lr: float, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr}, **options)

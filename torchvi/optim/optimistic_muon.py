@@ -89,6 +89,7 @@ class OptimisticMuon(Optimizer):
 
     _reevaluates = False
     _handles_non_finite = True
+    _needs_shapes = True
     _STATS = ("step_size",)
     _progress: _Progress
 
@@ -230,14 +231,12 @@ class OptimisticMuon(Optimizer):
             )
 
     def _converted(self, saved: dict[str, Any]) -> dict[str, Any]:
-        if not from_adam.is_adams(saved):
-            return saved
-        if _relative(self._all_groups()):
+        if from_adam.is_adams(saved) and _relative(self._all_groups()):
             raise ValueError(
                 "state_dict is Adam's, and its lr would train nothing as a multiplier. Build OptimisticMuon with "
                 "relative=False to go on from it, or load the model's weights alone."
             )
-        return from_adam.converted(saved, type(self).__name__, self._all_groups(), self._save())
+        return from_adam.converted(saved, type(self).__name__, self._all_groups(), self._save)
 
     def _save(self) -> Contents:
         contents = super()._save()

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._common.errors import ConvergenceWarning
 from .._common.inputs import count, number
-from .core.evaluator import Evaluator
-from .core.flat import flatten, norm
-from .core.optimizer import Optimizer, Params
+from .core.flat import finite, norm
+from .core.optimizer import Params
 from .core.options import Options, spelled_out
+from .core.step import Step
+from .vector_optimizer import VectorOptimizer
 
 _MARGIN = 0.9  # the share of the longest safe inner step that the line search accepts
 _GROWTH = 1.05  # of the inner step after a success: slow, so that few trials fail
@@ -26,14 +29,8 @@ class _Settings:
     max_inner_steps: int
 
 
-@dataclass
-class _Progress:
-    inner_steps: int = 0
-    inner_step_size: float = 0.5
-
-
 @spelled_out(Options)
-class ProximalPoint(Optimizer):
+class ProximalPoint(VectorOptimizer):
     """The implicit step (Rockafellar, 1976), which converges on a monotone field for any ``lr``::
 
         x+ = prox(x, lr g(x+))
@@ -50,9 +47,10 @@ class ProximalPoint(Optimizer):
     """
 
     _handles_non_finite = True
-    _STATS = ("inner_steps",)
+    _euclidean = True
+    _starts_at_x = True
+    _shown = ("inner_steps",)
     _settings: _Settings
-    _progress: _Progress
 
     def __init__(
         self,
@@ -62,44 +60,43 @@ class ProximalPoint(Optimizer):
         max_inner_steps: int = 1000,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(params, {"lr": lr}, **options)
+        super().__init__(params, lr, **options)
         self._settings = _Settings(
             inner_tol=number("inner_tol", inner_tol, above=0, below=1),
             max_inner_steps=count("max_inner_steps", max_inner_steps),
         )
-        self._progress = _Progress()
 
-    def _step(self, evaluate: Evaluator) -> None:
-        evaluate()
-        space = flatten(self._groups(unused=True), self._snapshot)
-        if space is None:
-            return
-        step = self._progress.inner_step_size
+    def initial_state(self, x: Tensor) -> dict[str, Any]:
+        return {"inner_steps": 0, "inner_step_size": 0.5}
+
+    def update(self, x: Tensor, state: dict[str, Any], step: Step) -> Tensor:
+        size = state["inner_step_size"]
+        eps = step._space.eps
+        lr = step.lr
         target = None
-        z = x = space.read()
-        lr = space.lr
-        g = space.finite_field()
+        z = x
+        g = finite(step.field(x))
         for _ in range(self._settings.max_inner_steps):
-            centre = z.lerp(x, step)  # the term z - x is taken implicitly
-            y = space.prox(centre, g, step * lr, euclidean=True)
+            centre = z.lerp(x, size)  # the term z - x is taken implicitly
+            y = step.prox(centre, g, size)
             motion = norm(y - z)
-            solved = target is not None and motion <= step * target
-            if solved or motion <= 4 * space.eps * norm(z * (y != z)):  # or only rounding is left
+            solved = target is not None and motion <= size * target
+            if solved or motion <= 4 * eps * norm(z * (y != z)):  # or only rounding is left
                 break
-            self._progress.inner_steps += 1
-            gy = space.field_at(y, evaluate)
-            if not step * norm(lr * (gy - g)) <= _MARGIN * (1 - step) * motion:
-                step /= 2
+            state["inner_steps"] += 1
+            gy = step.field(y)
+            if not size * norm(lr * (gy - g)) <= _MARGIN * (1 - size) * motion:
+                size /= 2
                 continue
-            target = target or max(self._settings.inner_tol, 16 * space.eps) * motion / step
-            new = space.prox(centre, gy, step * lr, euclidean=True)
-            g_new = space.field_at(new, evaluate)
+            target = target or max(self._settings.inner_tol, 16 * eps) * motion / size
+            new = step.prox(centre, gy, size)
+            g_new = step.field(new)
             if g_new.isfinite().all():
                 z = new
                 g = g_new
-                step = min(_GROWTH * step, _LONGEST)
+                size = min(_GROWTH * size, _LONGEST)
             else:
-                step /= 2
+                size /= 2
         else:
             warnings.warn(
                 "ProximalPoint's inner solve stopped at max_inner_steps, so the step is less exact than inner_tol. "
@@ -107,5 +104,5 @@ class ProximalPoint(Optimizer):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        space.write(z)
-        self._progress.inner_step_size = max(step, _SHORTEST)
+        state["inner_step_size"] = max(size, _SHORTEST)
+        return z

@@ -43,6 +43,8 @@ class _Player:
     recent: float  # a moving average of the squared residual at y
     outward: float  # and at x
     age: int = 0  # in steps
+    reach: float | None = None  # the furthest that it has been, which may be less than the first guess of d
+    lr: float = 1.0  # of its last step
 
     @property
     def step_size(self) -> float:
@@ -86,7 +88,7 @@ class UniversalMirrorProx(Optimizer):
 
     Args:
         params: an operator, a module, parameters, or groups of them. Each group is a player.
-        lr: a multiplier of the step.
+        lr: a multiplier of the step, for schedulers. The rule does not undo it, and does not apply it twice.
         {options}
 
     Example:
@@ -177,7 +179,7 @@ class UniversalMirrorProx(Optimizer):
 
     def _learn(self, members: dict[str, list[Group]], players: dict[str, _Player], moves: dict[str, _Moves]) -> None:
         """Update the step sizes and the average after a step."""
-        new = {name: _updated(players[name], move) for name, move in moves.items()}
+        new = {name: _updated(players[name], move, max(g.lr for g in members[name])) for name, move in moves.items()}
         count = self._counts.steps + 1
         for group in self._groups(unused=True):
             if group.lr:
@@ -212,7 +214,7 @@ class UniversalMirrorProx(Optimizer):
         return {"origin": torch.zeros_like}
 
 
-def _updated(player: _Player, move: _Moves) -> _Player:
+def _updated(player: _Player, move: _Moves, lr: float) -> _Player:
     distance = max(player.distance, move.distance)
     age = player.age + 1
     rate = min(_FASTEST, _WINDOW / age)
@@ -220,9 +222,13 @@ def _updated(player: _Player, move: _Moves) -> _Player:
     outward = (1 - rate) * player.outward + rate * move.out
     # The first field may point out of the domain, and then says little: the first move replaces it.
     kept = (player.distance / distance) ** 2 if player.age else _LEAST_SHARE
+    # Travel makes S forget. A shorter step travels less, and would be slowed twice if S forgot less too.
+    reached = move.distance if player.reach is None else player.reach
+    reach = max(reached, move.distance)
+    kept *= math.exp(-2 * max(1 / player.lr - 1, 0) * (reach - reached) / distance)
     if recent < _UNDONE * outward and move.net < _UNDONE * move.out:
         kept *= _BRAKE
-    return _Player(distance, kept * player.squares + move.out + move.back, recent, outward, age)
+    return _Player(distance, kept * player.squares + move.out + move.back, recent, outward, age, reach, lr)
 
 
 def _first_distance(groups: list[Group]) -> float:

@@ -80,13 +80,19 @@ def detached(name: str) -> ValueError:
     )
 
 
+def wanted(variables: Sequence[Tensor]) -> list[Tensor]:
+    """Those whose gradients are needed: they are not frozen, and it is their turn."""
+    moving = current_call().moving
+    return [variable for variable in variables if variable.requires_grad and (moving is None or variable in moving)]
+
+
 def gradients(
     forward: Callable[[], list[Loss]], slots: Sequence[Slot], networks: Sequence[torch.nn.Module] | None = None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The values of ``forward``'s losses, and the gradient of each in its own variables. ``.grad`` is left as it was.
 
-    With several losses, ``networks`` are the modules whose buffers ``forward`` may change. A frozen variable's
-    gradient is zero, and a loss that depends on none of its other variables is an error.
+    With several losses, ``networks`` are the modules whose buffers ``forward`` may change. The gradient of a variable
+    that is not ``wanted`` is zero, and a loss that depends on none of its trainable variables is an error.
     """
     call = current_call()
     with torch.enable_grad(), nullcontext() if networks is None or call.plain else journal():
@@ -103,7 +109,8 @@ def gradients(
         whole = graph.hidden or (
             is_distributed() and (any(map(is_sharded, variables)) or has_static_graph(networks_of(slots)))
         )
-        moving = [i for i, loss in enumerate(losses) if any(variable.requires_grad for variable in loss.variables)]
+        owns = [wanted(loss.variables) for loss in losses]
+        moving = [i for i, own in enumerate(owns) if own]
         after = None
         for i, loss in enumerate(losses):
             apart = before is not None and (whole or graph.foreign)
@@ -113,7 +120,7 @@ def gradients(
                 torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
                 loss = forward()[i]
             keep = not apart and i in moving[:-1]
-            field += _backward(loss, [*variables, *graph.leaves] if whole else None, keep)
+            field += _backward(loss, owns[i], [*variables, *graph.leaves] if whole else None, keep, call.scaler)
         if after is not None:
             after.restore()
         if call.scaler is not None and field:
@@ -128,13 +135,13 @@ def _with_graph(loss: Loss) -> list[Tensor]:
     return _completed(loss, own, own and torch.autograd.grad(loss.value, own, create_graph=True, allow_unused=True))
 
 
-def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> list[Tensor]:
+def _backward(
+    loss: Loss, own: list[Tensor], reached: list[Tensor] | None, keep_graph: bool, scaler: Any
+) -> list[Tensor]:
     """The gradients, through ``backward``, since ``torch.autograd.grad`` would skip the hooks that average them.
 
     With ``reached``, the leaves that it may write to, the pass is a whole one, and not for the loss's variables alone.
     """
-    own = [variable for variable in loss.variables if variable.requires_grad]
-    scaler = current_call().scaler
     if not own:
         return _completed(loss, own, ())
     saved = [(leaf, leaf.grad) for leaf in reached or own]
@@ -150,12 +157,12 @@ def _backward(loss: Loss, reached: list[Tensor] | None, keep_graph: bool) -> lis
 
 
 def _completed(loss: Loss, own: list[Tensor], found: Sequence[Tensor | None]) -> list[Tensor]:
-    """A dense gradient for each of the loss's variables, from those ``found`` for the ones that are not frozen."""
-    if own and all(g is None for g in found):
+    """A dense gradient for each of the loss's variables, from those ``found`` for its ``own``."""
+    if all(g is None for g in found) and 0 < len(own) == sum(variable.requires_grad for variable in loss.variables):
         raise detached(loss.name)
     if len(own) < len(loss.variables):
-        listed = iter(found)
-        found = [next(listed) if variable.requires_grad else None for variable in loss.variables]
+        known = dict(zip(map(id, own), found))
+        found = [known.get(id(variable)) for variable in loss.variables]
     return [
         torch.zeros_like(v) if g is None else g.to_dense() if g.is_sparse else g for g, v in zip(found, loss.variables)
     ]

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...domains.block import Block
 
@@ -23,6 +23,8 @@ class Slot(NamedTuple):
     block: Block
     standalone: bool = False  # the player is one tensor, and no part of a network
     multiplier: bool = False
+    rival: bool = False  # the player has a loss of its own, which one backward pass for all players would miss
+    frozen: tuple[Tensor, ...] = ()
 
 
 class Role(NamedTuple):
@@ -32,6 +34,7 @@ class Role(NamedTuple):
     block: Block | None = None
     standalone: bool = False
     multiplier: bool = False
+    rival: bool = False
 
 
 _tables: weakref.WeakKeyDictionary[Any, dict[Tensor, Role]] = weakref.WeakKeyDictionary()
@@ -41,7 +44,8 @@ def declare_roles(operator: Any, slots: Iterable[Slot]) -> None:
     """Record the operator's players. Of several operators on one parameter, the last to do so speaks for it."""
     table = _tables.pop(operator, {})
     for slot in slots:
-        table |= dict.fromkeys(slot.variables, Role(slot.name, slot.block, slot.standalone, slot.multiplier))
+        role = Role(slot.name, slot.block, slot.standalone, slot.multiplier, slot.rival)
+        table |= {variable: role for variable in slot.variables if isinstance(variable, nn.Parameter)}
     _tables[operator] = table
 
 

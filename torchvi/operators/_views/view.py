@@ -64,10 +64,10 @@ class View:
             name_constraints(error, self.op)
             raise
 
-    def current_field(self) -> tuple[Tensor, ...]:
+    def current_field(self, *batch: Any) -> tuple[Tensor, ...]:
         """The exact field at the operator's point, variable by variable."""
         with Call(exact=True):
-            return self.op._field()
+            return self.op._field(*batch)
 
     def field(self, x: Tensor, *, exact: bool = False) -> Tensor:
         """Move to ``x`` and return the field there; if ``exact``, without an oracle's noise."""
@@ -75,17 +75,17 @@ class View:
             return self._direct(x)
         self.space.write(x)
         torch.clear_autocast_cache()
-        with Call(exact=exact, plain=self._plain, slots=self._slots) as call:
+        with Call(exact=exact, all_rows=True, plain=self._plain, slots=self._slots) as call:
             field = self.space.flatten(self.op._field())
         self._plain = not call.foreign  # a function builds the same kind of graph each time, so one walk is enough
         return field
 
-    def differentiable_field(self, x: Tensor) -> Tensor:
+    def differentiable_field(self, x: Tensor, *batch: Any) -> Tensor:
         """The exact field at ``x``, with a graph that leads to the variables."""
         self.space.write(x)
         torch.clear_autocast_cache()
         with Call(exact=True, differentiable=True), torch.enable_grad():
-            return self.space.flatten(self.op._field())
+            return self.space.flatten(self.op._field(*batch))
 
     def bifunction(self) -> Bifunction:
         def evaluate(anchor: list[Tensor]) -> tuple[float, Tensor]:

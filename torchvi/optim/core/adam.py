@@ -39,7 +39,8 @@ def split_arguments(options: Mapping[str, Any], **defaults: Any) -> tuple[dict[s
 def check_group(options: dict[str, Any]) -> None:
     if not hasattr(options["betas"], "__len__") or len(options["betas"]) != 2:
         raise ValueError(f"betas is {options['betas']!r}. Pass a pair, such as (0.5, 0.999).")
-    options["betas"] = tuple(number("betas", beta, at_least=0, below=1) for beta in options["betas"])
+    first, second = options["betas"]
+    options["betas"] = number("betas", first, above=-1, below=1), number("betas", second, at_least=0, below=1)
     for name in ("eps", "weight_decay"):
         options[name] = number(name, options[name], at_least=0)
 
@@ -153,6 +154,8 @@ def update(
         # The public function reaches the same kernel, but its checks take longer than the kernel on small tensors.
         kernel = torch._fused_adam_
         taken = torch.ones((), dtype=torch.float32, device=steps[0].device)
+        if evaluate is not None and targets[0].is_mps:  # before torch 2.13, its kernel ignores found_inf
+            evaluate.read([])
         if evaluate is not None and evaluate.overflow is not None:  # the kernel skips by itself, with no wait
             keywords["found_inf"] = evaluate.overflow.to(taken)
             taken = taken - keywords["found_inf"]

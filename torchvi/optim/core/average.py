@@ -26,6 +26,8 @@ class Average:
     BatchNorm's statistics are averaged alongside, since the latest ones do not suit the averaged weights.
     """
 
+    _is_new = False  # an average that an older release began goes on with the iterates
+
     def __init__(self, decay: bool | float) -> None:
         self.decay: bool | float
         if isinstance(decay, bool | np.bool_):
@@ -34,6 +36,7 @@ class Average:
             self.decay = number("average", decay, above=0, below=1)
         self.weights: dict[int, float] = {}
         self.in_use = False
+        self._is_new = True
         self._share = 0.0  # of the points that were added in this step
         self._statistics: list[Tensor] = []
         self._norms: tuple[int, list[nn.Module]] | None = None  # with the number of modules that they were found in
@@ -48,6 +51,11 @@ class Average:
     @property
     def is_weighted(self) -> bool:
         return self.decay is True
+
+    @property
+    def takes_look_ahead(self) -> bool:
+        """Whether an extragradient method is to add its points y, and not its iterates."""
+        return self.is_weighted and self._is_new
 
     def add(self, state: State, group: Group, points: list[Tensor], weight: float) -> None:
         """Add ``points`` to the group's average. A moving average takes no notice of ``weight``."""
@@ -117,8 +125,9 @@ class Average:
         return {"average": lambda p: torch.zeros_like(p, dtype=wide(p.dtype))} if self.enabled else {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"weights": dict(self.weights), "statistics": list(self._statistics)}
+        return {"weights": dict(self.weights), "statistics": list(self._statistics), "look_ahead": self._is_new}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.weights = dict(saved["weights"])
+        self._is_new = saved.get("look_ahead", not self.weights)
         self._statistics = [x.clone() for x in saved.get("statistics", [])]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -20,9 +20,9 @@ from .group import Group
 from .reductions import add_up, total
 
 
-@dataclass(frozen=True)
+@dataclass
 class Certificate:
-    """The record of a run. The field names are those of the checkpoint."""
+    """The record of a run. The field names are those of the checkpoint. A step changes a copy."""
 
     radius: float  # R^2, in the metric that the learning rates set
     diameter: float
@@ -61,50 +61,57 @@ class Certificate:
     def is_void(self) -> bool:
         return self.radius == math.inf and self.fields is None
 
-    def checked(self, groups: list[Group], fits: bool) -> Certificate:
-        """The record, which is void if the metric has changed, or a domain. ``fits`` is false if one has."""
+    def void(self) -> None:
+        self.radius = math.inf
+        self.fields = None
+
+    def has_metric(self, groups: list[Group]) -> bool:
+        """Whether the groups, and the ratios of their rates, are still those that the run began with."""
         metric = _metric(groups)
-        same_metric = len(metric) == len(self.metric) and all(
+        if metric == self.metric or len(metric) != len(self.metric):
+            return metric == self.metric
+        return all(
             math.isclose(a, b, rel_tol=1e-9) for now, then in zip(metric, self.metric) for a, b in zip(now, then)
         )
-        return self if same_metric and fits else replace(self, radius=math.inf, fields=None)
 
-    def with_point(self, groups: list[Group], points: list[Tensor], means: list[Tensor], weight: float) -> Certificate:
-        """The second bound's sums with ``points``, whose field is in ``.grad``. ``means`` do not hold them yet.
+    def add_point(self, groups: list[Group], means: list[Tensor], weight: float) -> None:
+        """Add the parameters, whose field is in ``.grad``, to the second bound's sums. ``means`` do not hold them yet.
 
         The step has been accepted, so ``fields`` move in place, as the average does.
         """
         if self.fields is None:
-            return self
+            return
+        points = [p for group in groups for p in group.params]
         grads = [g if group.sign > 0 else -g for group in groups for g in group.grads()]
-        grads = [g.to(mean.dtype) for g, mean in zip(grads, means)]
+        grads = [g if g.dtype is mean.dtype else g.to(mean.dtype) for g, mean in zip(grads, means)]
         blocks = [block for group in groups for block in group.blocks]
         values = [block.value(y.to(mean.dtype)) for block, y, mean in zip(blocks, points, means) if block.regularizer]
         value = add_up(values) if values else 0.0
         if not self.weight:
-            return replace(self, fields=[g.clone() for g in grads], value=value)
+            self.fields = [g.clone() for g in grads]
+            self.value = value
+            return
         share = weight / (self.weight + weight)
-        fields = [field.to(mean) for field, mean in zip(self.fields, means)]
-        product = total(lambda mean, y, field, g: torch.dot(y - mean, g - field), means, points, fields, grads)
-        torch._foreach_lerp_(fields, grads, share)
-        return replace(
-            self,
-            fields=fields,
-            covariance=(1 - share) * (_beside(self.covariance, product) + share * product),
-            value=(1 - share) * _beside(self.value, product) + share * value,
-        )
+        self.fields = [field.to(mean) for field, mean in zip(self.fields, means)]
+        product = total(lambda mean, y, field, g: torch.dot(y - mean, g - field), means, points, self.fields, grads)
+        torch._foreach_lerp_(self.fields, grads, share)
+        self.covariance = product.mul_(share).add_(_beside(self.covariance, product)).mul_(1 - share)
+        self.value = (1 - share) * _beside(self.value, product) + share * value
 
-    def extended(self, weight: float, *, excess: float, doubt: float, noise: float, rounding: float) -> Certificate:
-        """The record after one more accepted step."""
-        return replace(
-            self,
-            weight=self.weight + weight,
-            excess=self.excess + weight * (excess + doubt),
-            doubt=self.doubt + weight * doubt,
-            noise=self.noise + weight * noise,
-            steps=self.steps + 1,
-            rounding=max(self.rounding, rounding),
-        )
+    def add_step(self, weight: float, *, excess: float, doubt: float, noise: float, rounding: float) -> None:
+        self.weight += weight
+        self.excess += weight * (excess + doubt)
+        self.doubt += weight * doubt
+        self.noise = self.noise + weight * noise
+        self.steps += 1
+        self.rounding = max(self.rounding, rounding)
+
+    def is_refuted(self, allowance: float) -> bool:
+        """Whether the covariance is negative beyond the errors and ``allowance``. A monotone field's never is."""
+        if self.fields is None or not self.weight:
+            return False
+        errors = 2 * (float(self.noise) * self.diameter + self.doubt) / self.weight
+        return float(self.covariance) < -(errors + self.rounding + allowance)
 
     def fits(self, groups: list[Group]) -> bool:
         """Whether the domains and regularizers are still those that the run began with."""

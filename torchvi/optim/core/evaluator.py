@@ -4,46 +4,58 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from ..._common.draws import Draws
 from ..._common.errors import non_finite_field
-from ..._common.replay import Moment
+from ..._common.replay import Buffers
 from ..._stacks import Unscaler
 from ...operators._autograd.call import Call, is_unscaled
+from .group import Group
 from .parameters import Parameters, ParamGroups, first_gradient, gradients
 from .reductions import non_finite, read
 
 Closure = Callable[[], Any]
-Observer = Callable[[Any, Any], None]
-"""Called with the losses or the closure's result, and any operator, while ``.grad`` holds the step's first field."""
 
 _USED_AT = "_torchvi_used_at"  # the attribute that holds a gradient's version when a step was done with it
+_NO_CALL = Call()
+_DENSE = {torch.strided, None}
+
+
+class Observer(Protocol):
+    """Is shown each evaluation of the steps that it wants, while ``.grad`` holds the field."""
+
+    def wants_step(self) -> bool: ...
+
+    def observe(self, evaluate: Evaluator) -> None: ...
 
 
 class Overflow(Exception):
     """Scaled gradients overflowed, so the step is skipped."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Policy:
     """What a method asks of the evaluations of one step."""
 
     method: str
     clears_gradients: bool  # before each call of the closure
     replays_draws: bool
+    resamples: bool
     checks_finite: bool
     before_noise: Callable[[Any], None]
     observers: list[Observer]
+    takes_sparse: bool = False
 
 
 class Evaluator:
     """The evaluations of one step. Calling it leaves the field at the current parameters in ``.grad``.
 
-    Every evaluation starts from the random state and the buffers that the first one saw, and the step ends with
-    those that the first one left.
+    Every evaluation starts from the buffers that the first one saw, and the step ends with those that the first one
+    left. Unless it asks for others, it also has the step's own random draws. The step ends beyond all that were drawn.
     """
 
     def __init__(
@@ -60,29 +72,57 @@ class Evaluator:
         self._closure = closure
         self._unscaler = unscaler
         self.result: Any = None  # of the first call of the closure
+        self.latest: Any = None  # and of the last
         self.count = 0
-        self.call = Call()
-        self._before: Moment | None = None  # the first evaluation
-        self._after: Moment | None = None
+        self.samples = 0
+        self.call = _NO_CALL
+        self.sample = "same"  # what the latest evaluation was taken on
+        self.groups: list[Group] | None = None  # as they were at the latest evaluation
+        self.drew = False  # whether the closure is known to use a global generator
+        self._before: Buffers | None = None  # the first evaluation
+        self._after: Buffers | None = None
+        self._own_draws: Draws | None = None  # where the step's own draws begin
+        self._frontier: Draws | None = None  # where unused ones begin, while the generators have been set back
+        self._shared: dict[int, Any] = {}
         self._unscaled = False  # whether the latest gradients have been
         self.overflow: Tensor | None = None  # whether scaled gradients overflowed, until the host has looked
 
-    def __call__(self, anchor: list[Tensor] | None = None, *, keep_noise: bool = False, defer: bool = False) -> Call:
-        """With ``defer``, an accelerator is not waited for to learn of an overflow. The method finds the flag in
+    @property
+    def has_closure(self) -> bool:
+        return self._closure is not None
+
+    @property
+    def can_replay(self) -> bool:
+        """Whether a second evaluation would have the draws of the first."""
+        return self.has_closure and self._policy.replays_draws
+
+    def __call__(
+        self, anchor: list[Tensor] | None = None, *, sample: str = "same", keep_noise: bool = False, defer: bool = False
+    ) -> Call:
+        """``sample`` is ``"same"`` for the step's own draws, ``"new"`` for others, or ``"all"`` for all the rows.
+
+        With ``defer``, an accelerator is not waited for to learn of an overflow. The method finds the flag in
         ``overflow``, has to do nothing that cannot be undone, and ends with another evaluation or with ``read``.
         """
+        policy = self._policy
         self._unscaled = False
-        scaler = None if self._unscaler is None else self._unscaler.scaler
-        self.call = Call(scaler=scaler, anchor=anchor, before_noise=self._policy.before_noise, stepping=True)
-        if keep_noise:
-            self.call.noise = {}
+        self.sample = "new" if policy.resamples and sample == "same" else sample
+        self.call = Call(
+            all_rows=sample == "all",
+            shared=None if self.sample == "new" else self._shared,
+            stepping=True,
+            scaler=None if self._unscaler is None else self._unscaler.scaler,
+            anchor=anchor,
+            before_noise=policy.before_noise,
+            noise={} if keep_noise or policy.observers else None,
+        )
         if self._closure is not None:
             self._run(self._closure)
         self.count += 1
+        self.samples += sum(self.call.samples)
         self._check(defer)
-        if self.count == 1:
-            for observer in self._policy.observers:
-                observer(self.result if self.call.losses is None else self.call.losses, self.call.operator)
+        for observer in policy.observers:
+            observer.observe(self)
         return self.call
 
     def unscale(self) -> None:
@@ -90,7 +130,7 @@ class Evaluator:
             return
         self._unscaled = True
         self._unscaler.unscale(scaled=not is_unscaled(first_gradient(self._param_groups)))
-        grads = gradients(self._param_groups)
+        grads = [grad._values() if grad.is_sparse else grad for grad in gradients(self._param_groups)]
         # This looks at all shards, so that all processes skip alike.
         overflow = non_finite(grads) if grads else torch.zeros((), dtype=torch.bool, device="cpu")
         self._unscaler.report(overflow)
@@ -107,28 +147,48 @@ class Evaluator:
         return values
 
     def finish(self) -> None:
+        self._leave_replay()
         if self._after is not None:
-            self._after.restore(self._before)
+            self._after.restore()
         first = first_gradient(self._param_groups)
         if first is not None and not first.is_inference():
             vars(first)[_USED_AT] = first._version
 
     def abandon(self) -> None:
         """Rewind the buffers. Draws are not rewound: a retry should not repeat the ones that failed."""
-        if self._after is not None:
-            self._after.restore(self._before)
-        if self._before is not None:
-            self._before.buffers.restore()
+        self._leave_replay()
+        for buffers in (self._after, self._before):
+            if buffers is not None:
+                buffers.restore()
+
+    def _choose_draws(self) -> None:
+        if self.sample == "new":
+            self._leave_replay()
+        elif self._own_draws is None:
+            self._own_draws = Draws(self._parameters.devices)
+        else:
+            frontier = self._frontier or Draws(self._parameters.devices)
+            if not frontier.equals(self._own_draws):
+                self.drew = True
+                self._frontier = frontier
+                self._own_draws.restore(frontier)
+
+    def _leave_replay(self) -> None:
+        if self._frontier is not None:
+            self._frontier.restore(self._own_draws)
+            self._frontier = None
 
     def _run(self, closure: Closure) -> None:
         earlier = []
         if self._before is None:
-            self._before = self._now()
+            self._before = Buffers(self._parameters.modules)
             if self._policy.clears_gradients:
                 earlier = self._users_gradients()
         else:
-            self._after = self._after or self._now()
-            self._before.restore(self._after)
+            self._after = self._after or Buffers(self._parameters.modules)
+            self._before.restore()
+        if self._policy.replays_draws:
+            self._choose_draws()
         if self._policy.clears_gradients:
             self._parameters.clear_gradients(self._param_groups)
             if self._unscaler is not None:
@@ -136,9 +196,9 @@ class Evaluator:
         self._parameters.reshard()
         torch.clear_autocast_cache()
         with torch.enable_grad(), self.call:
-            result = closure()
+            self.latest = closure()
         if self.count == 0:
-            self.result = result
+            self.result = self.latest
         if earlier and not gradients(self._param_groups):
             for p, grad in earlier:
                 p.grad = grad
@@ -155,8 +215,9 @@ class Evaluator:
         return [(p, p.grad) for options in self._param_groups for p in options["params"] if p.grad is not None]
 
     def _check(self, defer: bool) -> None:
-        for group in self._parameters.groups(self._param_groups):
-            if group.collect() - {torch.strided, None}:
+        self.groups = self._parameters.groups(self._param_groups)
+        for group in self.groups:
+            if not group.collect() <= _DENSE and not self._policy.takes_sparse:
                 raise RuntimeError(
                     f"{self._policy.method} does not support sparse gradients. Build embeddings with sparse=False, "
                     "or set p.grad = p.grad.to_dense() after backward()."
@@ -168,6 +229,3 @@ class Evaluator:
             grads = gradients(self._param_groups)
             if grads and non_finite(grads):
                 raise non_finite_field("at the current point" if self.count == 1 else "at the extrapolated point")
-
-    def _now(self) -> Moment:
-        return Moment(self._parameters.modules, self._parameters.devices if self._policy.replays_draws else None)

@@ -10,7 +10,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ... import _stacks as stacks
-from ..._common.inputs import function
+from ..._common.inputs import function, number
 from ..._common.replay import Buffers
 from .checkpoint import Contents
 from .evaluator import Closure, Evaluator, Policy
@@ -28,9 +28,21 @@ class HalfStep:
     buffers: Buffers  # the modules' buffers after the first evaluation, which the step ends with
 
 
+def rate_of(group: Group, origin: list[Tensor] | None) -> float:
+    """The group's step size, for the move that ``Extrapolating._move`` is asked for."""
+    own = group.options.get("extrapolation_lr") if origin is None else None
+    return group.lr if own is None else float(own)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """Those that are set. Only they join the groups: torch.distributed.checkpoint refuses a key that a run lacks."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 class Extrapolating(Optimizer):
     """Moves once to look ahead, and then again from the start along the field there. A method writes ``_move``."""
 
+    _entrywise = True
     param_groups = stacks.watched_param_groups()
 
     def __init__(self, params: Params, defaults: dict[str, Any], **options: Unpack[Options]) -> None:
@@ -45,10 +57,14 @@ class Extrapolating(Optimizer):
         """The point to hold fixed in the bifunction at the second evaluation, for a method that needs one."""
         return None
 
+    def _at_look_ahead(self) -> None:
+        """Called once the step is sure to be taken, while the parameters are still at the look-ahead point."""
+
     def _step(self, evaluate: Evaluator) -> None:
         if self._half is None:
             self._look_ahead(evaluate)
         evaluate(self._anchor(evaluate))
+        self._at_look_ahead()
         for group in reversed(self._snapshot.align(self._groups())):  # the last to move are still in the cache
             self._move(group, self._snapshot.start(group))
 
@@ -60,6 +76,14 @@ class Extrapolating(Optimizer):
             for piece in group.pieces():
                 self._snapshot.save([piece])
                 self._move(piece, None)
+
+    def _first_half(self, evaluate: Evaluator) -> None:
+        self._look_ahead(evaluate)
+        evaluate.read([])
+
+    def _check_group(self, options: dict[str, Any]) -> None:
+        if options.get("extrapolation_lr") is not None:
+            options["extrapolation_lr"] = number("extrapolation_lr", options["extrapolation_lr"], at_least=0)
 
     @torch._disable_dynamo
     def extrapolation(self, *, scaler: Any = None) -> None:
@@ -76,9 +100,7 @@ class Extrapolating(Optimizer):
         skipped = self._counts.skipped
         unscaled = self._holds_unscaled_field()
         found = scaler or stacks.wrapper_scaler(self) or stacks.take_unscaling_scaler(self)
-        with self._transaction(self._policy(), None, stacks.unscaler(self, scaler, found)) as evaluate:
-            self._look_ahead(evaluate)
-            evaluate.read([])
+        self._transaction(self._first_half, self._policy(), None, stacks.unscaler(self, scaler, found))
         self._half = HalfStep(
             skip=self._counts.skipped > skipped,
             unscaled=found is not None or unscaled,
@@ -95,7 +117,6 @@ class Extrapolating(Optimizer):
         self._parameters.reshard()
         torch.clear_autocast_cache()
 
-    @torch._disable_dynamo
     def step(self, closure: Closure | None = None, *, scaler: Any = None) -> Any:
         """Take a whole step through ``closure``, or finish the one that ``extrapolation()`` began.
 
@@ -104,6 +125,10 @@ class Extrapolating(Optimizer):
         half = self._half
         if half is None:
             return self._take_step(closure, scaler)
+        return self._second_half(half, closure, scaler)
+
+    @torch._disable_dynamo
+    def _second_half(self, half: HalfStep, closure: Closure | None, scaler: Any) -> Any:
         try:
             with stacks.calling_scaler(self, scaler) as caller:
                 if caller is not None and not half.unscaled and caller.get_scale() != 1:

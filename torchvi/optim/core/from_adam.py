@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,8 +21,10 @@ def is_adams(saved: dict[str, Any]) -> bool:
     return all({"step", "exp_avg", "exp_avg_sq"} <= entries.keys() for entries in saved["state"].values() if entries)
 
 
-def converted(saved: dict[str, Any], method: str, groups: list[Group], contents: Contents) -> dict[str, Any]:
-    """``saved`` in the first format. ``contents`` are those of a new optimizer, with the settings that are to stay."""
+def converted(saved: dict[str, Any], method: str, groups: list[Group], save: Callable[[], Contents]) -> dict[str, Any]:
+    """``saved`` in the first format, if it is Adam's. ``save`` gives the optimizer's settings, which are to stay."""
+    if not is_adams(saved):
+        return saved
     keys = [key for group in saved["param_groups"] for key in group["params"]]
     members = [member for group in groups for member in zip(group.params, group.blocks)]
     state = {}
@@ -48,7 +51,7 @@ def converted(saved: dict[str, Any], method: str, groups: list[Group], contents:
         "state": state,
         "param_groups": param_groups,
         "parameters": parameters,
-        "settings": contents.settings,
+        "settings": save().settings,
         "run": {"steps": steps, "evaluations": steps, "weights": {}},
         "noise": [],
         "pending": None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 from operator import itemgetter
 from typing import Any
@@ -55,7 +56,15 @@ class Group:
 
     @property
     def size(self) -> int:
-        return sum(p.numel() for p in self.params if not is_lazy(p))
+        try:
+            return sum(map(Tensor.numel, self.params))
+        except ValueError:  # a lazy parameter has none yet
+            return sum(p.numel() for p in self.params if not is_lazy(p))
+
+    @cached_property
+    def clamps(self) -> bool:
+        """Whether every prox step is a step and then a clamp, at most."""
+        return all(block.clamps for block in self.blocks)
 
     def places(self) -> list[Place]:
         return [(self.index, position) for position in self.positions]
@@ -78,7 +87,7 @@ class Group:
 
     def pieces(self) -> list[Group]:
         """The group in parts that fit a CPU's cache, so that several passes over one part read memory once."""
-        if not self.params[0].is_cpu or self.size <= 2 * _PIECE_ENTRIES:
+        if len(self.params) == 1 or not self.params[0].is_cpu or self.size <= 2 * _PIECE_ENTRIES:
             return [self]
         pieces = []
         start = size = 0
@@ -115,11 +124,14 @@ class Group:
         """This process's shards of ``tensors``."""
         return [local(tensor) for tensor in tensors] if self.sharded else tensors
 
-    def buffers(self, state: State, name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like) -> list[Tensor]:
-        """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
+    def entries_in(self, state: State) -> list[dict[str, Any]]:
         if id(state) not in self.entries:
             self.entries[id(state)] = [state[p] for p in self.params]
-        entries = self.entries[id(state)]
+        return self.entries[id(state)]
+
+    def buffers(self, state: State, name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like) -> list[Tensor]:
+        """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
+        entries = self.entries_in(state)
         try:
             return [entry[name] for entry in entries]
         except KeyError:
@@ -143,7 +155,7 @@ class Group:
         """params = prox(origin, step * sign * grads). ``origin`` is by default where the parameters are."""
         params = self.params
         sources = params if origin is None else origin
-        if not self.free:
+        if not self.clamps:
             for batch in batches(params, self.blocks):
                 if not batch.block.clamps:
                     batch.write(params, batch.block.prox(batch.read(sources), self.sign * batch.read(grads), step))
@@ -156,7 +168,7 @@ class Group:
         alpha = -self.sign * step
         if origin is None:
             torch._foreach_add_(params, grads, alpha=alpha)
-        elif params[0].is_cpu and self.size > _CACHED_ENTRIES * len(self.params):
+        elif params[0].is_cpu and (len(params) == 1 or self.size > _CACHED_ENTRIES * len(self.params)):
             # One pass over memory, where the list kernels need two.
             for p, x, g in zip(params, self.local(sources), grads):
                 torch.add(x, g, alpha=alpha, out=p)
@@ -173,14 +185,15 @@ class Group:
         for p, block in zip(self.params, self.blocks):
             if block.free or not block.clamps:
                 continue
-            low, high = block.bounds(local(p))
+            own = local(p) if self.sharded else p
+            low, high = block.bounds(own)
             if isinstance(low, Tensor) and is_sharded(p):
                 assign(p, block.project(whole(p)))
             elif p.is_cpu:  # one pass over memory, where the list kernels need two
-                local(p).clamp_(low, high)
+                own.clamp_(low, high)
             else:
-                on_device.append((local(p), low, high))
-        for tensor_bounds in (False, True):
+                on_device.append((own, low, high))
+        for tensor_bounds in (False, True) if on_device else ():
             alike = [member for member in on_device if isinstance(member[1], Tensor) == tensor_bounds]
             if alike:
                 params, lows, highs = map(list, zip(*alike))

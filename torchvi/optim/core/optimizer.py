@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import copy
+import math
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ... import _stacks as stacks
 from ..._common.inputs import function
@@ -19,19 +19,22 @@ from ...domains import Domain
 from ...domains.regularizers import Regularizer
 from ...operators import Operator
 from ...operators._autograd.call import is_unscaled
+from ...operators._views.members import finite_sum_in
 from ...operators._views.view import name_constraints
 from .average import Average
 from .checkpoint import Checkpoints, Contents, Empty, InitialState, restored
 from .evaluator import Closure, Evaluator, Observer, Overflow, Policy
 from .group import Group
 from .old_pickles import upgrade
+from .options import Options, spelled_out
 from .parameters import Parameters, first_gradient
 from .snapshot import Snapshot
 
 Params = Iterable[Any] | nn.Module
 
 # What is not pickled: torch's hooks, a scheduler's wrapper of step(), and what lasts only for a step.
-_TRANSIENT = ("_optimizer_", "_zero_grad", "step", "_evaluator", "_observers", "found_inf", "grad_scale", "_unscaled")
+_TRANSIENT = ("_optimizer_", "_zero_grad", "_evaluator", "_observers", "found_inf", "grad_scale", "_unscaled")
+_REBUILT = ("step", "_previous", "_flat")  # these by their whole names, since a user's subclass has names of its own
 
 
 @dataclass
@@ -39,19 +42,40 @@ class Counts:
     steps: int = 0
     evaluations: int = 0
     skipped: int = 0  # steps that a gradient scaler's overflow stopped
+    samples: int = 0  # the rows of a finite sum that the evaluations took
 
 
+def missing_closure(optimizer: object) -> ValueError:
+    return ValueError(
+        f"closure is missing: {type(optimizer).__name__} evaluates the field at points of its own. "
+        "Call step(closure), with a function that computes the loss and calls backward()."
+    )
+
+
+@spelled_out(Options)
 class Optimizer(torch.optim.Optimizer):
-    """A method writes ``_step``. docs/extending.md lists the other members that it may set or use."""
+    """The base of all torchvi's optimizers, for ``isinstance`` and annotations.
+
+    Each has ``step(closure)``, ``stats`` and ``averaged()``. To write a method, subclass ``VectorOptimizer``.
+
+    Args:
+        params: an operator, a module, parameters, or groups of them.
+        defaults: the options of a group that does not set them.
+        {options}
+    """
 
     _reevaluates = True  # the method calls the closure more than once a step
     _handles_non_finite = False  # the method checks the field itself, and backs off or raises
     _elementwise = False  # one evaluation, and no sum over parameters, so it can run on a part of them
+    _entrywise = False  # no entry's move depends on another entry, but through the field and the domain
+    _needs_shapes = False  # the method treats a layer as a matrix
     _STATS: tuple[str, ...] = ()  # the fields of ``_progress`` that ``stats`` shows
 
     _settings: Any  # a dataclass of the method's arguments that are not per group
     _progress: Any  # a dataclass of the numbers that it carries between steps; a failed step rolls it back
     _evaluator: Evaluator | None  # of the step under way
+
+    _counts_samples = False
 
     __setattr__ = stacks.write_through
 
@@ -83,12 +107,17 @@ class Optimizer(torch.optim.Optimizer):
         shared = {"maximize": maximize, "domain": domain, "regularizer": regularizer}
         with self._parameters.unpacking(params):
             super().__init__(self._parameters.expand(params), defaults | shared)
+        self._counts_samples = finite_sum_in(params) is not None
 
     # What a method writes
 
     def _step(self, evaluate: Evaluator) -> None:
         """Move the parameters. Each call of ``evaluate()`` leaves the field at their present values in ``.grad``."""
         raise NotImplementedError
+
+    def _bound(self) -> tuple[float, str]:
+        """A proven bound on the average's gap, and the reason if the run has withdrawn it."""
+        return math.inf, ""
 
     def _after_step(self) -> None:
         """Add the new point to the average. A method that averages other points replaces this."""
@@ -106,12 +135,21 @@ class Optimizer(torch.optim.Optimizer):
     # What a method uses
 
     def _all_groups(self) -> list[Group]:
+        if self._evaluator is not None and self._evaluator.groups is not None:
+            return self._evaluator.groups
         return self._parameters.groups(self.param_groups)
 
     def _groups(self, *, unused: bool = False) -> list[Group]:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
-        groups = (group.active(unused) for group in self._all_groups())
+        groups = [group.active(unused) for group in self._all_groups()]
         return [group for group in groups if group.params]
+
+    def _leaves(self) -> list[Optimizer]:
+        """The optimizers that evaluate and move: this one, unless it drives others."""
+        return [self]
+
+    def _clears_gradients(self) -> bool:
+        return self._reevaluates
 
     # The step
 
@@ -133,63 +171,73 @@ class Optimizer(torch.optim.Optimizer):
             policy = self._policy()
             if closure is not None:
                 stacks.check_closure(self, policy.clears_gradients)
-            with self._transaction(policy, closure, stacks.unscaler(self, scaler, caller)) as evaluate:
-                self._step(evaluate)
-                self._snapshot.discard()
-                self._counts.steps += 1
-                self._after_step()
-                self._average.add_statistics(self.state, self._parameters)
-        return evaluate.result
+            return self._transaction(self._whole_step, policy, closure, stacks.unscaler(self, scaler, caller))
 
-    @contextmanager
+    def _whole_step(self, evaluate: Evaluator) -> None:
+        self._step(evaluate)
+        self._snapshot.discard()
+        self._counts.steps += 1
+        self._after_step()
+        self._average.add_statistics(self.state, self._parameters)
+
     def _transaction(
-        self, policy: Policy, closure: Closure | None, unscaler: stacks.Unscaler | None
-    ) -> Iterator[Evaluator]:
-        """After an error in the block, the parameters, the modules' buffers and ``_progress`` are as they were."""
+        self, work: Callable[[Evaluator], None], policy: Policy, closure: Closure | None, unscaler: Any
+    ) -> Any:
+        """After an error in ``work``, the parameters, the modules' buffers and ``_progress`` are as they were."""
         if self._average.in_use:
             raise RuntimeError("step() was called inside averaged(), where it would be lost. Leave the block first.")
         self._parameters.begin_step(self.param_groups)
+        if self._counts.evaluations == 0:  # a framework may have wrapped the model since the groups were added
+            self._refuse_flattened()
         self._follow_casts()
         evaluate = Evaluator(self._parameters, self.param_groups, policy, closure, unscaler)
         self._evaluator = evaluate
-        progress = copy.copy(self._progress)
+        progress = vars(self._progress).copy()
         with torch.no_grad(), journal():
             try:
-                yield evaluate
+                work(evaluate)
                 evaluate.finish()
+                if evaluate.call.operator is None:
+                    self._parameters.rivals.check(type(self).__name__, self._parameters, self.param_groups)
             except BaseException as error:
                 self._snapshot.restore()
                 evaluate.abandon()
-                self._progress = progress
+                self._progress = type(self._progress)(**progress)
                 name_constraints(error, evaluate.call.operator)
+                self._parameters.name_culprit(error, self.param_groups)
                 if not isinstance(error, Overflow):
                     raise
                 self._counts.skipped += 1
             finally:
                 self._counts.evaluations += evaluate.count
+                self._counts.samples += evaluate.samples
                 self._evaluator = None
                 self._parameters.forget(self.state)
                 self._parameters.reshard()
                 torch.clear_autocast_cache()
+        return evaluate.result
 
     def _policy(self) -> Policy:
         return Policy(
             method=type(self).__name__,
             clears_gradients=self._reevaluates,
             replays_draws=self._reevaluates and not self._resample,
+            resamples=self._resample,
             checks_finite=self._check_finite and not self._handles_non_finite,
             before_noise=self._checkpoints.noises.meet,
-            observers=list(self._observers.values()),
+            observers=[observer for observer in self._observers.values() if observer.wants_step()],
         )
+
+    def _refuse_flattened(self) -> None:
+        for group in self._all_groups() if stacks.is_distributed() else ():
+            params = [p for p, block in zip(group.params, group.blocks) if not (self._entrywise and block.separable)]
+            stacks.refuse_flattened(params, type(self).__name__, self._needs_shapes)
 
     def _checked_closure(self, closure: Closure | None) -> Closure | None:
         if closure is not None:
             function("closure", closure)
         elif self._reevaluates:
-            raise ValueError(
-                f"closure is missing: {type(self).__name__} evaluates the field more than once a step. "
-                "Call step(closure), with a function that computes the loss and calls backward()."
-            )
+            raise missing_closure(self)
         return closure
 
     def _follow_casts(self) -> None:
@@ -223,8 +271,14 @@ class Optimizer(torch.optim.Optimizer):
 
     @property
     def stats(self) -> dict[str, float]:
-        """``steps``, ``evaluations``, the steps ``skipped`` after an overflow, and the method's own numbers."""
-        return vars(self._counts) | {name: getattr(self._progress, name) for name in self._STATS}
+        """``steps``, ``evaluations``, the steps ``skipped`` after an overflow, and the method's own numbers.
+
+        On a ``FiniteSum``, ``samples`` counts the rows of all the evaluations.
+        """
+        counts = dict(vars(self._counts))
+        if not (self._counts_samples or self._counts.samples):
+            counts.pop("samples", None)
+        return counts | {name: getattr(self._progress, name) for name in self._STATS}
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -248,6 +302,7 @@ class Optimizer(torch.optim.Optimizer):
             try:
                 self._check_group(param_group)
                 self._parameters.add(len(self.param_groups) - 1, param_group)
+                self._refuse_flattened()
             except Exception:
                 self.param_groups.pop()
                 raise
@@ -266,6 +321,9 @@ class Optimizer(torch.optim.Optimizer):
             return self._checkpoints.pack(packed, type(self).__name__, self._all_groups(), self._save(), initial_state)
 
         self._follow_casts()
+        held = {p for options in self.param_groups for p in options["params"]}
+        for p in [p for p in self.state if isinstance(p, Tensor) and p not in held]:
+            del self.state[p]  # a framework has put other parameters into the groups
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
@@ -309,7 +367,7 @@ class Optimizer(torch.optim.Optimizer):
         self._observers: OrderedDict[int, Observer] = OrderedDict()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith(_TRANSIENT)}
+        return {key: value for key, value in vars(self).items() if not (key in _REBUILT or key.startswith(_TRANSIENT))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """torch also calls this when it loads a checkpoint, with ``state`` and ``param_groups`` alone."""

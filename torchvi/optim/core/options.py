@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterable
 from inspect import Parameter
+from textwrap import wrap
 from typing import Any, TypedDict, TypeVar
 
 from torch import nn
@@ -42,8 +43,15 @@ _MEANINGS = {
     "maximize": "whether to ascend. Like ``lr``, ``domain`` and ``regularizer``, it can be set for each group.",
     "domain": "the set that each tensor stays in, such as ``Box(-1, 1)``. An operator's players bring their own.",
     "regularizer": "an ``L1`` or ``Hinge`` term on each tensor, applied by an exact prox step.",
-    "average": "``True`` to keep the average of the iterates for ``averaged()``, or a moving average's decay.",
-    "resample": "whether each evaluation of a step gets new random draws. By default they all get the same.",
+    "average": (
+        "``True`` to keep for ``averaged()`` the average that the method's theorem is about, or the decay of a moving "
+        "average of the iterates."
+    ),
+    "resample": (
+        "whether each evaluation of a step gets new draws from torch's, NumPy's and Python's global generators, new "
+        "rows of a ``FiniteSum`` and a new ``per_step`` error. By default they share these. A batch that was drawn "
+        "outside the closure is never drawn again, and other noise models and generators always draw anew."
+    ),
     "check_finite": "whether to raise ``NonFiniteError`` at a NaN or infinite field. Some methods always do.",
     "modules": "the networks whose BatchNorm statistics should advance once a step, if ``params`` does not show them.",
     "decoupled_weight_decay": "whether to shrink the weights as AdamW does, in place of adding to the gradient.",
@@ -60,7 +68,7 @@ def spelled_out(options: type, without: str = "") -> Callable[[_Class], _Class]:
     names = [name for name in _MEANINGS if name in options.__annotations__ and name != without]
 
     def decorate(cls: Any) -> Any:
-        lines = (f"{name}: {_MEANINGS[name]}" for name in names)
+        lines = [line for name in names for line in wrap(f"{name}: {_MEANINGS[name]}", 112, subsequent_indent="    ")]
         indent = "\n" + " " * (4 if sys.version_info >= (3, 13) else 8)  # newer compilers strip the common indentation
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{options}", indent.join(lines))
         own = inspect.signature(cls.__init__)

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from ..._common.errors import NonFiniteError
 from ..._common.inputs import number, wide
-from ..._stacks import is_sharded, reshard, sharded_modules
+from ..._stacks import is_sharded, local, reshard, sharded_modules
 from ...domains.block import Block
 from ...operators import Operator
 from ...operators._autograd.roles import Role, find_roles
 from ...operators._views.members import networks_of, players_of
 from .group import Group, State
+from .rivals import RivalWarning
 
 ParamGroups = list[dict[str, Any]]
 
@@ -33,6 +35,7 @@ class Parameters:
         self.devices: set[torch.device] = set()
         self._cache: dict[int, tuple[tuple[Any, ...], Group]] = {}
         self._started = False
+        self.rivals = RivalWarning()
         self._dtypes: list[torch.dtype] = []
         self._first_devices: list[torch.device] = []
         if isinstance(modules, nn.Module):
@@ -44,6 +47,9 @@ class Parameters:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cache": {}, "_started": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"rivals": RivalWarning()} | state)
 
     def watch(self, module: nn.Module) -> None:
         for network in networks_of(module):
@@ -105,6 +111,15 @@ class Parameters:
         players = {q: player for group in self.groups(param_groups) for q, player in zip(group.params, group.players())}
         return f"The tensor {self.names(param_groups)[p]} (shape {tuple(p.shape)}) of the player {players[p]}"
 
+    def name_culprit(self, error: BaseException, param_groups: ParamGroups) -> None:
+        """If ``error`` is about a non-finite field, add to it the first tensor whose gradient is so."""
+        if not isinstance(error, NonFiniteError):
+            return
+        for p in (p for options in param_groups for p in options["params"] if p.grad is not None):
+            if not torch.linalg.vector_norm(local(p.grad), dtype=wide(p.grad.dtype)).isfinite():
+                error.args = (f"{error} {self.label(param_groups, p)} has such a gradient, or one that overflows.",)
+                return
+
     def forget(self, state: State | None = None) -> None:
         """Drop the groups' hold on gradients, and their shortcuts into ``state``, which users may replace."""
         for _, group in self._cache.values():
@@ -125,8 +140,10 @@ class Parameters:
 
     def reshard(self) -> None:
         """Have sharded weights gathered afresh, as they must be after they have moved."""
-        if any(group.sharded for _, group in self._cache.values()):
-            reshard(sharded_modules() or self.modules)
+        for _, group in self._cache.values():
+            if group.sharded:
+                reshard(sharded_modules() or self.modules)
+                return
 
     def follow_casts(self, param_groups: ParamGroups, *states: State) -> None:
         """Convert what ``states`` keep for parameters that have changed their dtype, as in ``model.float()``."""

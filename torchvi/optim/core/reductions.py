@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._common.inputs import wide
-from ..._stacks import all_reduce, local, process_groups, whole
+from ..._stacks import all_reduce, is_distributed, local, process_groups, whole
 from ...domains.block import Block
 from .group import Group
 
@@ -78,11 +78,13 @@ def non_finite(tensors: list[Tensor]) -> Tensor:
 
 def add_up(terms: list[Tensor]) -> Tensor:
     """The sum of tensors that may be on different devices."""
-    return sum((term.to(terms[0].device) for term in terms[1:]), terms[0])
+    return terms[0] if len(terms) == 1 else sum((term.to(terms[0].device) for term in terms[1:]), terms[0])
 
 
 def read(tensors: Sequence[Tensor]) -> list[list[float]]:
     """Bring small tensors to the host, each as a flat list, with one wait for each device."""
+    if len(tensors) == 1:
+        return [tensors[0].reshape(-1).tolist()]
     by_device: dict[torch.device, list[Tensor]] = defaultdict(list)
     for x in tensors:
         by_device[x.device].append(x.reshape(-1))
@@ -90,14 +92,14 @@ def read(tensors: Sequence[Tensor]) -> list[list[float]]:
     return [[next(values[x.device]) for _ in range(x.numel())] for x in tensors]
 
 
-def _families(lists: Sequence[list[Tensor]]) -> Iterator[tuple[tuple[Any, ...], list[int], Members]]:
+def _families(lists: Sequence[list[Tensor]]) -> list[tuple[tuple[Any, ...], list[int], Members]]:
     """The tensors that can be summed together, with the process groups that shard them and their places."""
+    distributed = is_distributed()
     places: dict[Any, list[int]] = defaultdict(list)
     for i, x in enumerate(lists[0]):
-        places[x.device, x.dtype, process_groups(x)].append(i)
-    members = list(zip(*lists))
-    for (_, _, groups), own in places.items():
-        yield groups, own, [tuple(map(local, members[i])) for i in own]
+        places[x.device, x.dtype, process_groups(x) if distributed else ()].append(i)
+    members = [tuple(map(local, tensors)) for tensors in zip(*lists)] if distributed else list(zip(*lists))
+    return [(groups, own, [members[i] for i in own]) for (_, _, groups), own in places.items()]
 
 
 def _in_order(found: list[tuple[list[int], Tensor]]) -> Tensor:
@@ -117,9 +119,9 @@ def _local_total(fn: Callable[..., Tensor], members: Members) -> Tensor:
 def _joined(chunk: Members) -> list[Tensor]:
     """For each of the lists, its tensors in the chunk as one vector."""
     dtype = wide(chunk[0][0].dtype)
-    if len(chunk) == 1:
-        return [x.reshape(-1).to(dtype) for x in chunk[0]]
-    return [torch.cat([x.reshape(-1) for x in column]).to(dtype) for column in zip(*chunk)]
+    columns = [[x if x.ndim == 1 else x.reshape(-1) for x in column] for column in zip(*chunk)]
+    vectors = [column[0] if len(column) == 1 else torch.cat(column) for column in columns]
+    return [vector if vector.dtype is dtype else vector.to(dtype) for vector in vectors]
 
 
 def _chunk_size(x: Tensor) -> int:

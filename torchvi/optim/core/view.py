@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ...domains.block import Block
 from .evaluator import Observer
+from .group import Group
 from .optimizer import Optimizer
 
 
@@ -17,19 +19,43 @@ class OptimizerView:
 
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
-        self.keeps_average = optimizer._average.enabled
 
-    def observe(self, observer: Observer) -> RemovableHandle:
-        """Have ``observer`` called after the first evaluation of each step."""
-        handle = RemovableHandle(self._optimizer._observers)
-        self._optimizer._observers[handle.id] = observer
-        return handle
+    @property
+    def steps(self) -> int:
+        return self._optimizer._counts.steps
+
+    @property
+    def keeps_average(self) -> bool:
+        return any(leaf._average.enabled for leaf in self._optimizer._leaves())
+
+    @property
+    def answers_with_average(self) -> bool:
+        """Whether it keeps the average of a theorem, as opposed to none or a moving one."""
+        return any(leaf._average.is_weighted for leaf in self._optimizer._leaves())
+
+    @property
+    def is_half_done(self) -> bool:
+        """Whether ``extrapolation()`` has begun a step."""
+        return any(getattr(leaf, "_half", None) for leaf in self._optimizer._leaves())
+
+    def bound(self) -> tuple[float, str]:
+        """``error_bound()`` with no warning, and the reason if the run has withdrawn it."""
+        return self._optimizer._bound() if self._optimizer._leaves() == [self._optimizer] else (math.inf, "")
+
+    def observe(self, observer: Observer) -> list[RemovableHandle]:
+        """Have ``observer`` shown the evaluations."""
+        handles = []
+        for leaf in self._optimizer._leaves():
+            handles.append(RemovableHandle(leaf._observers))
+            leaf._observers[handles[-1].id] = observer
+        return handles
 
     def modules(self) -> list[nn.Module]:
-        return self._optimizer._parameters.modules
+        return [module for leaf in self._optimizer._leaves() for module in leaf._parameters.modules]
 
     def members(self) -> Iterator[tuple[Tensor, str, float, Block]]:
         """Each parameter with its player's name, the sign that turns its gradient into the field, and its domain."""
-        for group in self._optimizer._all_groups():
+        groups: list[Group] = [group for leaf in self._optimizer._leaves() for group in leaf._all_groups()]
+        for index, group in enumerate(groups):
             for p, player, block in zip(group.params, group.players(), group.blocks):
-                yield p, player, group.sign, block
+                yield p, f"group_{index}" if player == f"group_{group.index}" else player, group.sign, block

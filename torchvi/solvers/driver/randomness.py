@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._common.replay import Draws
+from ..._common.draws import Draws
 from .problem import Problem
 
 _DRAWS = 100  # calls that have to agree if the field uses a global generator: dropout often repeats itself by chance

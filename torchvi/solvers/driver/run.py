@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._common.draws import draws_kept
 from ..._common.inputs import number
-from ..._common.replay import Draws
 from ...monitor import Monitor
 from .budget import Budget
 from .diagnosis import Travel, diagnose
@@ -58,10 +58,9 @@ class Run:
         """Move the operator's point into the domain, fit a default tolerance to its units, and return the point."""
         x = self.problem.start()
         if self._has_default_tol:
-            draws = Draws({x.device})
-            self._tolerance = Tolerance(self.problem, x)
+            with draws_kept([x.device]):
+                self._tolerance = Tolerance(self.problem, x)
             self.tol = self._tolerance.aim
-            draws.restore(None)
         return x
 
     def drive(self, method: Method, *, excuses: bool = False) -> str:

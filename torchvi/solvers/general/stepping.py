@@ -80,8 +80,9 @@ class Stepping(Method):
 
     def stats(self) -> dict[str, float]:
         stats = getattr(self.optimizer, "stats", {})
+        lr = self.optimizer.param_groups[0].get("lr")
         own = "lipschitz" in stats or "step_size" in stats
-        return stats if own else stats | {"step_size": float(self.optimizer.param_groups[0]["lr"])}
+        return stats if own or lr is None else stats | {"step_size": float(lr)}
 
 
 def check_optimizer(problem: Problem, optimizer: Any) -> None:

@@ -1,0 +1,145 @@
+"""Evaluates an operator with other tensors in the place of its variables, so that the field is a function of them.
+
+The tensors go into the modules, as under ``torch.func.functional_call``. A user's function may also hold the variables
+themselves, so torch's functions are handed the stand-ins in their place too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.overrides import TorchFunctionMode
+
+from ..._common.tracing import is_transformed, requires_grad_allowed
+from .call import current_call
+from .gradients import walk
+
+_LATEST = ("_losses", "_latest")  # what operators remember of their last evaluation
+_CHECKPOINTED = (
+    "The function saves its activations through hooks, as activation checkpointing does, so a derivative would be "
+    "recomputed at the operator's own point. Turn checkpointing off, or call the field under torch.no_grad()."
+)
+
+
+def field_at(op: Any, point: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    """``op``'s field where its variables have the values in ``point``, with whatever derivative the caller follows."""
+    if is_transformed():
+        # Inside one more level of torch.func the variables require gradients, so autograd works as it does outside.
+        def evaluate(*inner: Tensor) -> tuple[Tensor, ...]:
+            with requires_grad_allowed():
+                return _evaluate(op, [x.clone() for x in inner], batch, differentiable=True)
+
+        return cast(tuple[Tensor, ...], torch.func.vjp(evaluate, *point)[0])
+    differentiable = torch.is_grad_enabled()
+    followed = differentiable and any(x.requires_grad for x in point)
+    with torch.inference_mode(False), torch.enable_grad():
+        inner = [x.clone() if followed and x.requires_grad else x.detach().clone().requires_grad_() for x in point]
+        with disable_saved_tensors_hooks(_CHECKPOINTED) if followed else nullcontext():
+            field = _evaluate(op, inner, batch, differentiable)
+    own = set(inner)
+    if followed or (differentiable and any(leaf not in own for leaf in walk(field).leaves)):
+        return field
+    return tuple(g.detach() for g in field)
+
+
+def _evaluate(op: Any, point: list[Tensor], batch: tuple[Any, ...], differentiable: bool) -> tuple[Tensor, ...]:
+    outer = current_call()
+    redirect = Redirect(op._variables(), point)
+    call = replace(outer, differentiable=differentiable, redirect=redirect, slots={}, errors=[], _tokens=[])
+    call.scaler = call.anchor = call.noise = call.moving = None
+    call.plain = False
+    with _swapped(op, redirect.stand_ins, point[0]), call, redirect:
+        field = cast(tuple[Tensor, ...], op._field(*batch))
+    outer.sampled |= call.sampled
+    if not is_transformed():
+        outer.errors += call.errors
+    return field
+
+
+@contextmanager
+def _swapped(op: Any, stand_ins: dict[int, Tensor], like: Tensor) -> Iterator[None]:
+    """Put the stand-ins into the modules, and copies in the place of the buffers that an evaluation may change."""
+    changes: list[tuple[dict[str, Any], str, Any]] = []
+    for module in op.modules():
+        changes += [
+            (module._parameters, k, stand_ins[id(p)]) for k, p in module._parameters.items() if id(p) in stand_ins
+        ]
+        changes += [(vars(module), name, {}) for name in _LATEST if name in vars(module) and hasattr(module, "players")]
+    for module in dict.fromkeys(module for network in op._networks() for module in network.modules()):
+        changes += [(module._buffers, k, _copy(module, x, like)) for k, x in module._buffers.items() if x is not None]
+    saved = [(table, name, table[name]) for table, name, _ in changes]
+    try:
+        for table, name, value in changes:
+            table[name] = value
+        yield
+    finally:
+        for table, name, value in saved:
+            table[name] = value
+
+
+def _copy(module: nn.Module, buffer: Tensor, like: Tensor) -> Tensor:
+    """Under ``vmap``, running statistics have to be batched as ``like`` is, since each item writes its own."""
+    if module.training and getattr(module, "track_running_stats", False) and buffer.is_floating_point():
+        return buffer + like.new_zeros((), dtype=buffer.dtype, device=buffer.device)
+    return buffer.clone()
+
+
+class Redirect(TorchFunctionMode):
+    """Hands torch's functions the stand-ins for any variables. ``used`` says whether one has read their values."""
+
+    def __init__(self, variables: Sequence[Tensor], point: Sequence[Tensor]) -> None:
+        super().__init__()
+        if len(set(map(id, variables))) < len(variables):
+            raise ValueError("One tensor was given for two of the operator's variables. Pass a clone for one.")
+        self.stand_ins = {id(variable): x for variable, x in zip(variables, point)}
+        self._table = self.stand_ins | {id(x): x for x in point}
+        self._met = False
+        self.used = False
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self._met = False
+        args = self._redirected(args)
+        kwargs = {name: self._redirected(value) for name, value in kwargs.items()} if kwargs else {}
+        if self._met and not self.used:
+            name = getattr(func, "__name__", "")
+            self.used = not (name in _LAYOUT or name.endswith("_like") or name.startswith("new_"))
+        return func(*args, **kwargs)
+
+    def _redirected(self, value: Any) -> Any:
+        if id(value) in self._table:
+            self._met = True
+            return self._table[id(value)]
+        return type(value)(map(self._redirected, value)) if type(value) in (list, tuple) else value
+
+
+# The functions that may take a variable for its shape or dtype alone.
+_LAYOUT = ("__get__", "__len__", "size", "dim", "numel", "to", "type_as", "expand_as", "view_as", "reshape_as")
+
+
+class NoDerivative(torch.autograd.Function):
+    """A field that depends on a variable behind autograd's back. It has a value, and refuses to be differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(field: Tensor, variable: Tensor) -> Tensor:
+        return field.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        raise RuntimeError(
+            "The field cannot be differentiated: it is computed outside autograd's graph. Write it in torch, with no "
+            "NumPy, .detach() or .item(), and pass create_graph=True to any torch.autograd.grad in it."
+        )
+
+    jvp = backward
