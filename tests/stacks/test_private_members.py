@@ -28,6 +28,7 @@ MEMBERS = [
     ("torch.backends.cudnn", "set_flags", "_set_fp32_precision_setter"),
     ("torch.backends.cudnn", "set_flags", "_set_cudnn_allow_tf32"),
     ("torch.distributed.fsdp._common_utils", "_set_fsdp_flattened", "FSDP_FLATTENED"),
+    ("torch.autograd", "backward", "_engine_run_backward("),
     ("transformers.core_model_loading", "set_param_for_module", "_is_hf_initialized = True"),
     ("torch.distributed.distributed_c10d", "_get_default_store", "def "),
     ("torch.distributed._composable_state", "_insert_module_state", "_module_state_mapping[module]"),

@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import random
+import sys
+from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-_TWISTER_BYTES = 625 * 4  # MT19937's 624 words, and its position among them
+_CPU = torch.device("cpu")
 
 
 class Draws:
@@ -23,53 +25,99 @@ class Draws:
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cpu = torch.default_generator.get_state()
-        self._python = random.getstate()
-        self._numpy = _numpy_state()
-        self.devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in (*devices, *_accelerator())
-            if device != _CPU and hasattr(getattr(torch, device.type, None), "get_rng_state")
-        }
+        self._python = _PYTHON.state()
+        self._numpy = _NUMPY.state()
+        self.devices = {}
+        for device in (*devices, *_accelerator()):
+            if device != _CPU and hasattr(getattr(torch, device.type, None), "get_rng_state"):
+                self.devices[device] = torch.get_device_module(device).get_rng_state(device)
 
     def equals(self, other: Draws) -> bool:
         """Whether nothing was drawn between the two."""
-        if self._python != other._python or not self._same_numpy(other) or not torch.equal(self._cpu, other._cpu):
+        if not (self._same_python(other) and self._same_numpy(other)):
             return False
-        return all(map(torch.equal, self.devices.values(), other.devices.values()))
+        same = _bytes(self._cpu) == _bytes(other._cpu)
+        return same and all(map(torch.equal, self.devices.values(), other.devices.values()))
 
     def restore(self, other: Draws | None) -> None:
-        """NumPy's generator is slow to set, so it is left alone if ``other`` shows it to be unused."""
+        """Generators that are slow to set are left alone if ``other`` shows them to be unused."""
         torch.default_generator.set_state(self._cpu)
-        random.setstate(self._python)
+        if other is None or not self._same_python(other):
+            random.setstate(self._python)
         if other is None or not self._same_numpy(other):
             np.random.set_state(self._numpy)
         for device, state in self.devices.items():
             torch.get_device_module(device).set_rng_state(state, device)
 
+    def _same_python(self, other: Draws) -> bool:
+        return self._python is other._python or self._python == other._python
+
     def _same_numpy(self, other: Draws) -> bool:
         return self._numpy is other._numpy or _position(self._numpy) == _position(other._numpy)
 
 
-_CPU = torch.device("cpu")
-_latest: tuple[bytes, Any] = b"", None  # the memory of NumPy's generator when its state was last read, and that state
-
-
-def _numpy_state() -> Any:
-    """Reading the state takes as long as a small field does, so it is read again only if its memory has changed."""
-    global _latest
-    generator = np.random.get_bit_generator()
-    if type(generator) is not np.random.MT19937:
-        return np.random.get_state(legacy=False)
-    memory = ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
-    known, state = _latest
-    if memory != known or state["has_gauss"]:  # a spare normal number is kept outside that memory
-        state = np.random.get_state(legacy=False)
-        _latest = memory, state
-    return state
+def _bytes(state: torch.Tensor) -> bytes:
+    """Comparing these takes a fifth of the time of ``torch.equal``."""
+    return ctypes.string_at(state.data_ptr(), state.numel())
 
 
 def _position(state: dict[str, Any]) -> list[Any]:
     return [state["has_gauss"], *(v.tobytes() if isinstance(v, np.ndarray) else v for v in state["state"].values())]
+
+
+# Asking NumPy or Python for its state takes as long as a small field does. A copy of the generator's memory takes a
+# hundredth of that, so the state is asked for again only once the memory has changed.
+
+
+class _NumPyState:
+    _BYTES = 625 * 4  # MT19937's 624 words, and its position among them
+
+    def __init__(self) -> None:
+        self._generator: Any = None
+        self._latest: tuple[bytes, Any] = b"", None
+
+    def state(self) -> Any:
+        generator = np.random.get_bit_generator()
+        if type(generator) is not np.random.MT19937:
+            return np.random.get_state(legacy=False)
+        if generator is not self._generator:
+            self._memory = (ctypes.c_char * self._BYTES).from_address(generator.ctypes.state_address)
+            self._generator = generator
+        memory = self._memory.raw
+        known, state = self._latest
+        if memory != known or state["has_gauss"]:  # a spare normal number is kept outside that memory
+            state = np.random.get_state(legacy=False)
+            self._latest = memory, state
+        return state
+
+
+class _PythonState:
+    """In CPython the words lie in the generator object itself. Where they are not found there, it is always asked."""
+
+    def __init__(self) -> None:
+        self._generator: Any = random.getstate.__self__  # type: ignore[attr-defined]
+        self._latest: tuple[Any, Any] = None, None
+        self._memory = None
+        if sys.implementation.name == "cpython":
+            size = random.Random.__mro__[1].__basicsize__ - object.__basicsize__
+            memory = (ctypes.c_char * size).from_address(id(self._generator) + object.__basicsize__)
+            *words, position = random.getstate()[1]
+            if array("I", [position, *words]).tobytes() in memory.raw:
+                self._memory = memory
+
+    def state(self) -> Any:
+        if self._memory is None:
+            return random.getstate()
+        memory = self._memory.raw, self._generator.gauss_next
+        known, state = self._latest
+        if memory != known:
+            state = random.getstate()
+            self._latest = memory, state
+        return state
+
+
+_NUMPY = _NumPyState()
+_PYTHON = _PythonState()
 
 
 def _accelerator() -> list[torch.device]:

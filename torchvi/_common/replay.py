@@ -63,7 +63,7 @@ class Buffers:
 
     def restore(self) -> None:
         """Put the buffers back. One that was resized since is a cache, and is left as it is."""
-        if self._entries is not None:  # undoing is recorded too, so that a later state can be restored after this one
+        if self._entries:  # undoing is recorded too, so that a later state can be restored after this one
             for entry in reversed(self._entries[self._mark :]):
                 overwrite(*entry)
             self._mark = len(self._entries)

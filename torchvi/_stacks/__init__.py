@@ -7,6 +7,7 @@ when the look has missed. tests/stacks/test_private_members.py lists every priva
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -85,6 +86,8 @@ __all__ = [
 
 def check_closure(optimizer: Any, clears_gradients: bool) -> None:
     """Raise if the closure of the step under way stands for less than the gradients that the user computed."""
+    if sys.modules.keys().isdisjoint(("accelerate", "lightning", "pytorch_lightning")):
+        return
     setting = accelerate.accumulation(optimizer) or (clears_gradients and lightning.accumulation(optimizer))
     if setting:
         raise RuntimeError(

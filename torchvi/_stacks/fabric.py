@@ -6,14 +6,14 @@ with ``scaler=``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .engine import run_backward
 from .wrappers import imported
 
 
@@ -29,17 +29,17 @@ def wrapper_scaler(wrapper: Any) -> Any:
     return getattr(precision, "scaler", None)
 
 
-def backward(loss: Tensor, **options: Any) -> None:
-    """``loss.backward(**options)``, in a way that Fabric's modules accept.
+def backward(loss: Tensor, retain_graph: bool, inputs: Sequence[Tensor] | None) -> None:
+    """``loss.backward(...)``, in a way that Fabric's modules accept.
 
     In mixed precision they refuse a backward pass outside ``Fabric.backward``, lest the loss go unscaled. An operator
     scales its own losses, so that method is run here with a strategy that only differentiates.
     """
-    run: Callable[..., None] = lambda *_: torch.autograd.backward(loss, **options)  # noqa: E731
+    run = partial(run_backward, loss, retain_graph, inputs)
     for kind in imported("Fabric", "lightning.fabric.fabric", "lightning_fabric.fabric"):
         run = partial(_through, kind, run, loss)
     run()
 
 
-def _through(fabric: Any, run: Callable[..., None], loss: Tensor, *_: Any) -> None:
-    fabric.backward(SimpleNamespace(_strategy=SimpleNamespace(backward=run)), loss)
+def _through(fabric: Any, run: Callable[..., None], loss: Tensor) -> None:
+    fabric.backward(SimpleNamespace(_strategy=SimpleNamespace(backward=lambda *_: run())), loss)

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_AVAILABLE = torch.distributed.is_available()
+
 
 def is_distributed() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
+    return _AVAILABLE and torch.distributed.is_initialized()
 
 
 def is_rank_zero() -> bool:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from .._common.inputs import count, wide
+from .._common.inputs import wide
 from .._common.tracing import is_transformed
 from .._stacks import assign, note_wrapper, shard_like, training_scaler, unsynchronised, whole
 from ..domains.block import Block
@@ -69,7 +69,7 @@ class Operator(nn.Module):
             process_group: the processes to average the field over, if the players are not wrapped for that
                 themselves. ``False`` says that each process has a problem of its own.
         """
-        parts = micro_batches(batch, count("chunks", chunks))
+        parts = micro_batches(batch, chunks)
 
         def closure() -> Tensor | None:
             call = current_call()
@@ -133,8 +133,8 @@ class Operator(nn.Module):
     def _player_slots(self) -> list[Slot]:
         known = current_call().slots
         if known is not None and id(self) in known:
-            return cast(list[Slot], known[id(self)][1])
-        players: Any = self.players
+            return known[id(self)][1]
+        players: Any = self._modules["players"]._modules.values()  # type: ignore[union-attr]
         kinds = self._players_are_multipliers, self._players_are_rivals
         slots = [player._slot(name, *kinds) for name, player in zip(self._names, players)]
         if known is not None:
@@ -161,14 +161,16 @@ class Operator(nn.Module):
 
     def _field(self, *batch: Any) -> tuple[Tensor, ...]:
         """The field, checked and safe to modify even if ``forward`` is a user's."""
-        try:
+        if not torch.is_grad_enabled():
             with torch.enable_grad():
-                field = nn.Module.__call__(self, *batch)
+                return self._field(*batch)
+        try:
+            field: tuple[Tensor, ...] = nn.Module.__call__(self, *batch)
         except RuntimeError as error:
             explain_dtypes(error, self._variables())
             raise
         if type(self).forward.__module__.startswith("torchvi."):
-            return cast(tuple[Tensor, ...], field)
+            return field
         return as_field("forward", field, self._variables())
 
     def _mean_field(self, parts: MicroBatches, anchor: list[Tensor] | None) -> tuple[Any, Sequence[Tensor]]:
@@ -226,7 +228,8 @@ _FREE = Block()
 
 def _as_gradient(g: Tensor, variable: Tensor, scaler: Any) -> Tensor:
     dtype = getattr(variable, "grad_dtype", None) or g.dtype
-    g = g.detach() if g.dtype is dtype else g.detach().to(dtype)
+    if g.requires_grad or g.dtype is not dtype:
+        g = g.detach().to(dtype)
     if scaler is not None:
         return cast(Tensor, scaler.scale(g))
     mark_unscaled(g)

@@ -64,10 +64,11 @@ class Player(nn.Module):
         return self._slot("").variables
 
     def _slot(self, name: str, multiplier: bool = False, rival: bool = False) -> Slot:
-        value = self.value
-        if isinstance(value, Tensor):
+        value: Any = self._parameters.get("value")  # a module's own way to find an attribute is slow
+        if value is not None:
             frozen = () if value.requires_grad else (value,)
             return Slot(name, value, (value,), self._geometry(), True, multiplier, rival, frozen)
+        value = self.value
         named = dict(value.named_parameters())
         if is_distributed():  # an optimizer holds the shards, and a gathered module shows copies in their place
             shards = _shards.setdefault(self, {})
@@ -78,7 +79,8 @@ class Player(nn.Module):
         return Slot(name, value, tuple(variables.values()), self._geometry(), False, multiplier, rival, frozen)
 
     def _geometry(self) -> Block:
-        if self._block.domain is not self.domain or self._block.regularizer is not self.regularizer:
+        terms = self._modules
+        if self._block.domain is not terms.get("domain") or self._block.regularizer is not terms.get("regularizer"):
             self._block = Block(self.domain, self.regularizer)
         return self._block
 

@@ -13,6 +13,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .roles import Slot
+
 
 @dataclass(slots=True)
 class Call:
@@ -29,7 +31,7 @@ class Call:
     plain: bool = False  # the graph is known to hold only torch's own operations
     scaler: Any = None  # a gradient scaler, whose scale the gradients are to carry
     anchor: list[Tensor] | None = None  # v, to get the gradient of phi(v, w) in w in place of the field
-    slots: dict[int, Any] | None = None  # the players by operator, for as long as they stay the same
+    slots: dict[int, tuple[Any, list[Slot]]] | None = None  # the players by operator, for as long as they stay the same
     before_noise: Callable[[Any], None] | None = None
 
     operator: Any = None  # the operator whose closure ran

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..._common.inputs import count
+
 MicroBatches = list[tuple[float, tuple[Any, ...]]]
 """Each one's share of the rows, and its arguments."""
 
 
 def micro_batches(batch: tuple[Any, ...], chunks: int) -> MicroBatches:
     """At most ``chunks`` parts of nearly equal sizes. Anything that has no axis goes to each part as it is."""
+    if type(chunks) is not int or chunks < 1:
+        chunks = count("chunks", chunks)
     if chunks == 1:
         return [(1.0, batch)]
     arrays: list[Any] = []

@@ -8,7 +8,7 @@ forward pass of its own, with the same random draws, exactly as in a hand-writte
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from torch.autograd.function import BackwardCFunction
 
 from ..._common.replay import Moment, journal
 from ..._stacks import backward, has_static_graph, is_distributed, is_sharded, scale_of
-from .call import current_call
+from .call import Call, current_call
 from .processes import average_beside_wrappers, networks_of, variables_of
 from .roles import Slot
 
@@ -38,6 +38,9 @@ class Graph(NamedTuple):
     hidden: bool  # reentrant checkpointing hides some leaves, so a backward pass cannot name them
 
 
+_PLAIN = Graph([], False, False)
+
+
 def walk(outputs: Sequence[Tensor]) -> Graph:
     waiting: list[Any] = [output.grad_fn for output in outputs if output.grad_fn is not None]
     seen = set(waiting)
@@ -49,9 +52,10 @@ def walk(outputs: Sequence[Tensor]) -> Graph:
         if isinstance(node, BackwardCFunction):
             foreign = True
             hidden = hidden or "Checkpoint" in type(node).__name__
-        elif hasattr(node, "variable"):
+        parents = node.next_functions
+        if not parents and hasattr(node, "variable"):
             leaves.append(node.variable)
-        for parent, _ in node.next_functions:
+        for parent, _ in parents:
             if parent is not None and parent not in seen:
                 seen.add(parent)
                 waiting.append(parent)
@@ -94,40 +98,59 @@ def gradients(
     With several losses, ``networks`` are the modules whose buffers ``forward`` may change. The gradient of a variable
     that is not ``wanted`` is zero, and a loss that depends on none of its trainable variables is an error.
     """
+    if not torch.is_grad_enabled():
+        with torch.enable_grad():
+            return gradients(forward, slots, networks)
     call = current_call()
-    with torch.enable_grad(), nullcontext() if networks is None or call.plain else journal():
-        if call.differentiable:
-            losses = forward()
-            return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
-        variables = variables_of(slots)
-        before = None if networks is None or call.plain else Moment(networks, {v.device for v in variables})
+    if call.differentiable:
         losses = forward()
-        field = []
-        graph = Graph([], False, False) if call.plain else walk([loss.value for loss in losses])
-        call.foreign |= graph.foreign
-        # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
-        whole = graph.hidden or (
-            is_distributed() and (any(map(is_sharded, variables)) or has_static_graph(networks_of(slots)))
-        )
-        owns = [wanted(loss.variables) for loss in losses]
-        moving = [i for i, own in enumerate(owns) if own]
-        after = None
-        for i, loss in enumerate(losses):
-            apart = before is not None and (whole or graph.foreign)
-            if before is not None and apart and i in moving[1:]:
-                after = after or Moment(networks or (), {v.device for v in variables})
-                before.restore()
-                torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
-                loss = forward()[i]
-            keep = not apart and i in moving[:-1]
-            field += _backward(loss, owns[i], [*variables, *graph.leaves] if whole else None, keep, call.scaler)
-        if after is not None:
-            after.restore()
-        if call.scaler is not None and field:
-            scale = scale_of(call.scaler, field[0])
-            field = [g / scale.to(g.device) for g in field]
-    owners = [variable for loss in losses for variable in loss.variables]
-    return [loss.value.detach() for loss in losses], average_beside_wrappers(field, owners, slots)
+        return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
+    if networks is None or call.plain:
+        losses, field = _differentiated(forward, slots, call, None)
+    else:
+        with journal():
+            moment = partial(Moment, networks, {variable.device for variable in variables_of(slots)})
+            losses, field = _differentiated(forward, slots, call, moment)
+    if call.scaler is not None and field:
+        scale = scale_of(call.scaler, field[0])
+        field = [g / scale.to(g.device) for g in field]
+    if is_distributed():
+        field = average_beside_wrappers(field, [variable for loss in losses for variable in loss.variables], slots)
+    return [loss.value.detach() for loss in losses], field
+
+
+def _differentiated(
+    forward: Callable[[], list[Loss]], slots: Sequence[Slot], call: Call, moment: Callable[[], Moment] | None
+) -> tuple[list[Loss], list[Tensor]]:
+    """``forward`` runs once if its graph allows that, and else once for each loss, from the same ``moment``."""
+    before = None if moment is None else moment()
+    losses = forward()
+    graph = _PLAIN if call.plain else walk([loss.value for loss in losses])
+    call.foreign |= graph.foreign
+    # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
+    whole = graph.hidden or (
+        is_distributed() and (any(map(is_sharded, variables_of(slots))) or has_static_graph(networks_of(slots)))
+    )
+    call.foreign |= whole
+    reached = [*variables_of(slots), *graph.leaves] if whole else None
+    apart = before is not None and (whole or graph.foreign)
+    owns = [wanted(loss.variables) for loss in losses]
+    left = sum(map(bool, owns))
+    spent = False  # the graph has served a backward pass
+    after = None
+    field = []
+    for i, (loss, own) in enumerate(zip(losses, owns)):
+        if moment is not None and before is not None and apart and own and spent:
+            after = after or moment()
+            before.restore()
+            torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
+            loss = forward()[i]
+        left -= bool(own)
+        spent = spent or bool(own)
+        field += _backward(loss, own, reached, left > 0 and not apart, call.scaler)
+    if after is not None:
+        after.restore()
+    return losses, field
 
 
 def _with_graph(loss: Loss) -> list[Tensor]:
@@ -149,7 +172,7 @@ def _backward(
         for leaf, _ in saved:
             leaf.grad = None
         value = loss.value if scaler is None else scaler.scale(loss.value)
-        backward(value, retain_graph=keep_graph, inputs=None if reached else own)
+        backward(value, keep_graph, None if reached else own)
         return _completed(loss, own, [variable.grad for variable in own])
     finally:
         for leaf, grad in saved:

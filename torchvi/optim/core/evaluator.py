@@ -111,6 +111,7 @@ class Evaluator:
             all_rows=sample == "all",
             shared=None if self.sample == "new" else self._shared,
             stepping=True,
+            plain=self.call.operator is not None and not self.call.foreign,  # one look at the graph serves the step
             scaler=None if self._unscaler is None else self._unscaler.scaler,
             anchor=anchor,
             before_noise=policy.before_noise,
@@ -195,7 +196,7 @@ class Evaluator:
                 self._unscaler.forget()
         self._parameters.reshard()
         torch.clear_autocast_cache()
-        with torch.enable_grad(), self.call:
+        with torch.set_grad_enabled(True), self.call:
             self.latest = closure()
         if self.count == 0:
             self.result = self.latest

@@ -163,17 +163,17 @@ class Group:
             params, sources, grads = (list(compress(tensors, clamps)) for tensors in (params, sources, grads))
         if not params:
             return
-        params = self.local(params)
-        grads = self.local(grads)
-        alpha = -self.sign * step
+        if self.sharded:
+            params, sources, grads = map(self.local, (params, sources, grads))
+        alpha = step if self.options["maximize"] else -step
         if origin is None:
             torch._foreach_add_(params, grads, alpha=alpha)
         elif params[0].is_cpu and (len(params) == 1 or self.size > _CACHED_ENTRIES * len(self.params)):
             # One pass over memory, where the list kernels need two.
-            for p, x, g in zip(params, self.local(sources), grads):
+            for p, x, g in zip(params, sources, grads):
                 torch.add(x, g, alpha=alpha, out=p)
         else:
-            torch._foreach_copy_(params, self.local(sources))
+            torch._foreach_copy_(params, sources)
             torch._foreach_add_(params, grads, alpha=alpha)
         self.clamp()
 

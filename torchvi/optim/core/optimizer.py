@@ -193,7 +193,7 @@ class Optimizer(torch.optim.Optimizer):
         evaluate = Evaluator(self._parameters, self.param_groups, policy, closure, unscaler)
         self._evaluator = evaluate
         progress = vars(self._progress).copy()
-        with torch.no_grad(), journal():
+        with torch.set_grad_enabled(False), journal():
             try:
                 work(evaluate)
                 evaluate.finish()
