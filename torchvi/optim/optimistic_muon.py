@@ -22,7 +22,7 @@ from .core.optimizer import Optimizer, Params
 from .core.options import AdamOptions, spelled_out
 from .core.reductions import squared_norms
 from .relative import scales
-from .relative.layers import replace_directions
+from .relative.layers import orthogonalise_adams, replace_directions
 from .relative.pretrained import is_matrix, matrix_shape
 from .relative.rate_warning import RateWarning
 
@@ -33,6 +33,7 @@ _LARGEST_STEP = 0.12
 _ANNEALING = 200  # after this many steps it falls like 1 / sqrt(steps), so that the last weights are usable
 _LAST_STEP = 0.005  # down to this, which is near what Adam's customary rates come to
 _TRAINED_SHARE = 0.2  # of the step, for trained weights
+_LARGEST_RMS = 1.0  # where the gradient jumps, Adam's direction is several times this: too much for our steps
 _SWAP_OPTIMISM = 0.5  # at Adam's own rate, full optimism did worse than Adam where the first beta was 0
 _MULTIPLIER_OPTIMISM = 8.0  # it damps a multiplier's swings, as a controller's proportional term does
 _MOST_ROWS = 8192  # a taller matrix is a table of embeddings, of which a batch sees few rows
@@ -62,8 +63,10 @@ class OptimisticMuon(Optimizer):
 
     Otherwise there is nothing to tune: the rate is ``lr * step_size * scale``. A layer's scale is the root mean square
     of its first weights, and other tensors' grow while they have far to go. ``step_size`` climbs from 0.005 to 0.11 in
-    a tensor's first 30 steps, and then falls slowly. For pretrained weights it is a fifth of that. A tensor whose
-    gradient is all zeros sits the step out. The rule comes from experiments, and has no proof. ``describe()`` shows
+    a tensor's first 30 steps, and then falls slowly. For pretrained weights it is a fifth of that, and a is Adam's own
+    direction. A tensor whose gradient is all zeros sits the step out.
+
+    The rule comes from experiments, and has no proof. ``describe()`` shows
     what it has chosen, and ``stats`` has ``"step_size"`` and each player's share of ``"pretrained/<player>"`` weights.
 
     Args:
@@ -174,15 +177,17 @@ class OptimisticMuon(Optimizer):
 
     def _move(self, group: Group, muon: list[bool], idle: list[bool]) -> None:
         relative = _is_relative(group)
-        kinds = [_kind(*facts) for facts in zip(idle, muon, group.roles)]
+        trained = [relative and guess for guess in self._scales.pretrained(group)]
+        kinds = [_kind(*facts) for facts in zip(idle, muon, trained, group.roles)]
         for kind in dict.fromkeys(kinds):
             part = group.where([other == kind for other in kinds])
             rates = self._rates(part) if relative else group.lr
             if kind == "idle":
                 adam.decay_weights(part, rates)
+            elif kind == "trained layer":
+                adam.optimistic_step(part, self.state, rates, partial(orthogonalise_adams, largest_rms=_LARGEST_RMS))
             elif kind == "layer" and relative:
-                # Where the gradient jumps, Adam's direction is several times its usual size: too much for our steps.
-                adam.optimistic_step(part, self.state, rates, partial(replace_directions, largest_rms=1.0))
+                adam.optimistic_step(part, self.state, rates, partial(replace_directions, largest_rms=_LARGEST_RMS))
             elif kind == "layer":
                 adam.optimistic_step(part, self.state, rates, replace_directions, _SWAP_OPTIMISM)
             elif kind == "multiplier" and relative:
@@ -273,11 +278,11 @@ def _step_size(age: int, share: float = 1.0) -> float:
     return min(_FIRST_STEP * math.exp(_WARM_UP * min(age, _ANNEALING)), share * annealed)
 
 
-def _kind(idle: bool, muon: bool, role: Role) -> str:
+def _kind(idle: bool, muon: bool, trained: bool, role: Role) -> str:
     if idle:
         return "idle"
     if muon:
-        return "layer"
+        return "trained layer" if trained else "layer"
     return "multiplier" if role.multiplier else "other"
 
 

@@ -18,6 +18,11 @@ from ..core.group import Group, State
 from .orthogonal import orthogonalise_
 
 
+def orthogonalise_adams(group: Group, state: State, largest_rms: float) -> None:
+    """For trained layers. A step of low rank has all its norm in a few directions, and would undo their training."""
+    orthogonalise_(group.buffers(state, "direction"), largest_rms)
+
+
 def replace_directions(group: Group, state: State, largest_rms: float | None = None) -> None:
     """Turn Adam's directions in ``state`` into the layers' own."""
     directions = group.buffers(state, "direction")
