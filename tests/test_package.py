@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
+LAYERS += ["problems", "analysis"]
 SOLVER_LAYERS = ["linalg", "driver", "general", "kinks", "selection", "games", "implicit"]
 
 

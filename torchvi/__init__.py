@@ -1,8 +1,9 @@
 """Games, saddle points and variational inequalities in PyTorch."""
 
-from . import criteria, optim
+from . import criteria, optim, problems
 from ._common import moved as _moved
 from ._common.errors import ConvergenceWarning, LineSearchError, NonFiniteError
+from .analysis import Comparison, Diagnosis, compare, diagnose, plot_field
 from .constraint import Constraint
 from .domains import (
     KL,
@@ -52,8 +53,10 @@ __all__ = [
     "BiasNoise",
     "BoundedNoise",
     "Box",
+    "Comparison",
     "Constraint",
     "ConvergenceWarning",
+    "Diagnosis",
     "Domain",
     "Equilibrium",
     "EquilibriumLayer",
@@ -87,10 +90,14 @@ __all__ = [
     "Simplex",
     "Solution",
     "as_function",
+    "compare",
     "criteria",
+    "diagnose",
     "flow",
     "game_value",
     "optim",
+    "plot_field",
+    "problems",
     "quantal_response",
     "solve",
     "stabilize",

@@ -95,13 +95,14 @@ def regularized_gap(op: Operator, eps: float, power: float = 2.0) -> float:
 
 
 def distance(op: Operator, x_star: Any) -> float:
-    """The Euclidean distance from ``op``'s point to ``x_star``, which has one tensor for each of its variables."""
+    """The Euclidean distance from ``op``'s point to ``x_star``, a flat vector or a tensor for each variable."""
     variables = View(op).space.variables
     parts = list(x_star) if isinstance(x_star, list | tuple) else [x_star]
     if len(variables) == 1 and len(parts) != 1:
         parts = [x_star]
     targets = [as_tensor("x_star", part) for part in parts]
-    if [target.numel() for target in targets] != [variable.numel() for variable in variables]:
+    sizes = [variable.numel() for variable in variables]
+    if [target.numel() for target in targets] not in (sizes, [sum(sizes)]):
         raise ValueError(
             f"x_star has shapes {[tuple(t.shape) for t in targets]}. Pass one tensor for each variable, of shapes "
             f"{[tuple(v.shape) for v in variables]}."

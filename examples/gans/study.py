@@ -23,6 +23,7 @@ from comparison.runs import HELD_OUT, ON_A_GAME, RECIPES, STORED, TASKS, Job, Re
 SEARCHED = ("Adam", "Muon", "ExtraAdam", "OptimisticAdam")
 METHODS = ("OptimisticMuon-alternating", "OptimisticMuon-swap", "Adam", "Adam-longer", "Muon")
 MORE_METHODS = ("OptimisticMuon", "AdaptiveExtraAdam", "Adam-2e-4", "Prodigy", "ExtraAdam", "OptimisticAdam")
+MORE_METHODS += ("Alternating", "Lookahead")  # OptimisticMuon on a Game in turns, and Lookahead over that
 
 
 def cell(args: argparse.Namespace, pair: tuple[str, str]) -> list[Result]:

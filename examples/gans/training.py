@@ -36,11 +36,17 @@ class Trainer:
         options = {}
         if method in ("ExtraAdam", "OptimisticAdam"):
             options["betas"] = (0.9, 0.999) if task.pretrained else (0.5, 0.99)
-        self.optimizer = getattr(vi.optim, method)(self.game, lr=lr, average=AVERAGE, **options)
+        if method in ("Alternating", "Lookahead"):
+            turns = [vi.optim.OptimisticMuon(task.opponent), vi.optim.OptimisticMuon(task.model, average=AVERAGE)]
+            self.optimizer: Any = vi.optim.Alternating(turns)
+            self.optimizer = vi.optim.Lookahead(self.optimizer) if method == "Lookahead" else self.optimizer
+        else:
+            self.optimizer = getattr(vi.optim, method)(self.game, lr=lr, average=AVERAGE, **options)
 
     @property
     def evaluations(self) -> int:
-        return self.optimizer.stats["evaluations"]
+        in_turn = isinstance(self.optimizer, vi.optim.Alternating | vi.optim.Lookahead)  # a round is a gradient for each
+        return self.optimizer.stats["steps" if in_turn else "evaluations"]
 
     def step(self) -> None:
         factor = decayed(self.evaluations / self.budget) if self.decay else 1.0

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.inputs import as_constant, dimension, like
+from .._common.tracing import is_transformed
 from .base import VectorSet
 from .regularizers import Regularizer
 from .simplex import project_simplex
@@ -73,7 +74,8 @@ class Ball(NormBall):
         radius = like(self.radius, x)
         centred = not isinstance(self.center, Tensor) and self.center == 0
         offset = x if centred else x - center
-        if centred and x.is_cpu and not (x.requires_grad or radius.requires_grad):  # on a CPU, a look costs nothing
+        plain = not (x.requires_grad or radius.requires_grad or is_transformed())
+        if centred and x.is_cpu and plain:  # on a CPU, a look costs nothing
             distance = self._norm(x)
             if math.isfinite(distance.max().item()):
                 return x * (radius / distance).nan_to_num_(1.0, 1.0).clamp_(max=1)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -123,13 +123,17 @@ class Product:
 
     def residual(self, x: Tensor, g: Tensor) -> float:
         """The natural residual of ``x``, where the field is ``g``."""
+        return float(self.residual_norm(x, g))
+
+    def residual_norm(self, x: Tensor, g: Tensor) -> Tensor:
+        """The same as a tensor, which ``vmap`` can batch."""
         x = precise(x)
         g = precise(g)
         if self._box is None:
             g = self._map(Block.residual, x, g)
         elif not self._free:
             g = g.clamp(x - self._box[1], x - self._box[0])
-        return float(torch.linalg.vector_norm(g))
+        return cast(Tensor, torch.linalg.vector_norm(g))
 
     def value(self, x: Tensor) -> float:
         """The sum of the regularizers."""

@@ -88,13 +88,15 @@ class Noise(nn.Module):
         noise._start(seed)
         return noise
 
-    def _error(self, field: Sequence[Tensor], variables: Sequence[Tensor]) -> Tensor:
-        """A new error, as a flat vector."""
+    def _is_built_in(self) -> bool:
+        """Then ``sample`` draws from its generator alone, and also takes a row for each of many runs."""
+        return type(self).sample.__module__ == __name__
+
+    def _error(self, g: Tensor, x: Tensor) -> Tensor:
+        """A new error for the flat field ``g`` at ``x``."""
         level = self.level(self._calls) if callable(self.level) else self.level
         level = number(self._level_name, level, at_least=0)
-        g = flatten(part.detach().to(wide(part.dtype)) for part in field)
-        x = flatten((variable.detach() for variable in variables), g)
-        if type(self).sample.__module__ == __name__:
+        if self._is_built_in():
             error = self.sample(g, x, level, self._generator)
         else:
             with draws_kept([g.device], derived_seed("noise", self._seed, self._calls)):
@@ -116,7 +118,8 @@ class Noise(nn.Module):
             call.before_noise(self)
         shared = call.shared if per_step and call.shared is not None else {}
         if id(self) not in shared:
-            shared[id(self)] = self._error(field, variables)
+            g = flatten(part.detach().to(wide(part.dtype)) for part in field)
+            shared[id(self)] = self._error(g, flatten((variable.detach() for variable in variables), g))
         error = shared[id(self)]
         call.errors.append(error.norm())
         errors = [shard_like(e.to(part), part) for part, e in zip(field, unflatten(error, field))]
@@ -133,7 +136,7 @@ def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _direction(like: Tensor, generator: torch.Generator) -> Tensor:
-    return nn.functional.normalize(_normal(like, generator), dim=0)
+    return nn.functional.normalize(_normal(like, generator), dim=-1)
 
 
 class _Delta(Noise):
@@ -162,7 +165,7 @@ class RelativeNoise(_Delta):
     """
 
     def sample(self, field: Tensor, point: Tensor, level: float, generator: torch.Generator) -> Tensor:
-        return cast(Tensor, level * (1 + point.norm()) * _direction(field, generator))
+        return cast(Tensor, level * (1 + point.norm(dim=-1, keepdim=True)) * _direction(field, generator))
 
 
 class BiasNoise(_Delta):

@@ -48,7 +48,7 @@ HELD_OUT = ("stylegan", "tabular", "vocoder", "projection", "relativistic", "r1"
 # These have loops of their own, and no form as a Game.
 RECIPES = ("stylegan", "tabular", "vocoder", "projection", "relativistic", "vqgan", *saddles.NAMES)
 NOT_GANS = ("adversarial", "tune-transformer", "tune-resnet")
-ON_A_GAME = ("OptimisticMuon", "AdaptiveExtraAdam", "ExtraAdam", "OptimisticAdam")
+ON_A_GAME = ("OptimisticMuon", "AdaptiveExtraAdam", "ExtraAdam", "OptimisticAdam", "Alternating", "Lookahead")
 RATES = [float(f"{digit}e{power}") for power in range(-6, 2) for digit in (1, 3)]
 STORED = Path(__file__).with_name("runs.jsonl")
 

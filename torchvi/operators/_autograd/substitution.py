@@ -48,6 +48,13 @@ def field_at(op: Any, point: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[
     return tuple(g.detach() for g in field)
 
 
+def graph_of(op: Any, batch: tuple[Any, ...]) -> tuple[tuple[Tensor, ...], list[Tensor]]:
+    """The field at ``op``'s own point, with a graph that leads to copies of the variables, and those copies."""
+    with torch.enable_grad():
+        point = [x.detach().clone().requires_grad_() for x in op._variables()]
+        return _evaluate(op, point, batch, differentiable=True), point
+
+
 def _evaluate(op: Any, point: list[Tensor], batch: tuple[Any, ...], differentiable: bool) -> tuple[Tensor, ...]:
     outer = current_call()
     redirect = Redirect(op._variables(), point)

@@ -9,6 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from ..._common.draws import draws_kept
 from ..._common.errors import NonFiniteError
 from ..._common.inputs import precise
 from ..._common.replay import buffers_kept
@@ -16,12 +17,15 @@ from ...domains.block import Block
 from ...domains.product import Product
 from .._autograd.call import Call
 from .._autograd.roles import Slot
+from .._autograd.substitution import graph_of
 from ..base import Operator, require_operator, visiting
-from ..constraints import Constrained, Lagrangian
+from ..constraints import Constrained, Lagrangian, Penalized
 from ..fields import Field
 from ..finite.base import FiniteGame
 from ..finite.tree import Leaves
+from ..finite_sum import FiniteSum
 from ..inexact import is_noisy, without_noise
+from ..noise import Noise
 from .bifunction import Bifunction
 
 
@@ -57,6 +61,31 @@ class View:
             yield
 
     @contextmanager
+    def streams_kept(self) -> Iterator[None]:
+        """Put back the state of the noise, the minibatches and the penalties, and of the global generators."""
+        owners = [module for module in self.op.modules() if isinstance(module, Noise | FiniteSum | Penalized)]
+        saved = [module.get_extra_state() for module in owners]
+        try:
+            with draws_kept({variable.device for variable in self.space.variables}):
+                yield
+        finally:
+            for module, state in zip(owners, saved):
+                module.set_extra_state(state)
+
+    @contextmanager
+    def on_loan(self) -> Iterator[None]:
+        """Put back all that an optimizer's run changes."""
+        grads = [(p, p.grad) for p in self.op.parameters()]
+        try:
+            for p, _ in grads:
+                p.grad = None
+            with self.streams_kept(), self.left_as_it_is():
+                yield
+        finally:
+            for p, grad in grads:
+                p.grad = grad
+
+    @contextmanager
     def constraints_named(self) -> Iterator[None]:
         try:
             yield
@@ -80,12 +109,18 @@ class View:
         self._plain = not call.foreign  # a function builds the same kind of graph each time, so one walk is enough
         return field
 
-    def differentiable_field(self, x: Tensor, *batch: Any) -> Tensor:
+    def differentiable_field(self, x: Tensor) -> Tensor:
         """The exact field at ``x``, with a graph that leads to the variables."""
         self.space.write(x)
         torch.clear_autocast_cache()
         with Call(exact=True, differentiable=True), torch.enable_grad():
-            return self.space.flatten(self.op._field(*batch))
+            return self.space.flatten(self.op._field())
+
+    def graph(self, *batch: Any) -> tuple[Tensor, list[Tensor]]:
+        """The exact field at the operator's point, with the leaves of its graph. The operator is not touched."""
+        with Call(exact=True), torch.enable_grad():
+            field, leaves = graph_of(self.op, batch)
+            return self.space.flatten(field), leaves
 
     def bifunction(self) -> Bifunction:
         def evaluate(anchor: list[Tensor]) -> tuple[float, Tensor]:

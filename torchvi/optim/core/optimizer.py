@@ -351,7 +351,7 @@ class Optimizer(torch.optim.Optimizer):
     def _save(self) -> Contents:
         """What a checkpoint holds beside ``state`` and ``param_groups``. A method that owns an object adds to it."""
         settings = {"average": self._average.decay, "resample": self._resample} | asdict(self._settings)
-        return Contents(settings, run=asdict(self._counts) | self._average.state_dict() | asdict(self._progress))
+        return Contents(settings, run=vars(self._counts) | self._average.state_dict() | asdict(self._progress))
 
     def _load(self, contents: Contents) -> None:
         settings = dict(contents.settings)

@@ -1,0 +1,206 @@
+"""The core beside the loop that people would paste: single steps, large models, turns, sweeps, and a diagnosis.
+
+Every figure is a ratio of times that were taken in turn, on one core, with the field's evaluations included. The sweep
+is also run by NumPy, with its field worked out by hand, and by JAX if that is installed.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from timing import in_turn, memory, row, timed
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+import torchvi as vi
+from torchvi.optim import AdaptiveMirrorProx, Extragradient
+
+RATES = [0.01, 0.03, 0.1, 0.3, 1.0]
+NOISE = 0.1
+
+
+def quadratic(matrix: Any) -> Callable[[Any, Any], Any]:
+    return lambda x, y: x @ matrix @ y + 0.05 * (x**2).sum() - 0.05 * (y**2).sum()
+
+
+def saddle(size: int) -> vi.Saddle:
+    matrix = torch.randn(size, size, dtype=torch.float64) / size**0.5
+    return vi.Saddle(quadratic(matrix), *(vi.Player(torch.rand(size).double(), vi.Box(-1, 1)) for _ in "xy"))
+
+
+def by_hand(op: vi.Saddle, steps: int, lr: float = 0.1, noise: float = 0.0) -> None:
+    def field(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
+        gx, gy = torch.autograd.grad(op.fn(x, y), (x, y))
+        return (gx + noise * torch.randn_like(gx), noise * torch.randn_like(gy) - gy) if noise else (gx, -gy)
+
+    x, y = (variable.detach() for variable in op.variables())
+    for _ in range(steps):
+        gx, gy = field(x, y)
+        gx, gy = field((x - lr * gx).clamp(-1, 1), (y - lr * gy).clamp(-1, 1))
+        x, y = (x - lr * gx).clamp(-1, 1), (y - lr * gy).clamp(-1, 1)
+
+
+def per_evaluation(optimizers: dict[str, Any], closures: dict[str, Any], rounds: int, steps: int, **others: Any) -> Any:
+    """Seconds an evaluation. Each of the ``others`` makes two evaluations for each of the ``steps``."""
+    runs = {name: lambda n=name: [optimizers[n].step(closures[n]) for _ in range(steps)] for name in optimizers}
+    times = in_turn(runs | others, rounds)
+    each = {name: opt.stats["evaluations"] / opt.stats["steps"] for name, opt in optimizers.items()}
+    return {name: seconds / steps / each.get(name, 2) for name, seconds in times.items()}
+
+
+def small_steps() -> None:
+    for size in (10, 50):
+        ops = {"fixed": saddle(size), "adaptive": saddle(size)}
+        optimizers = {"fixed": Extragradient(ops["fixed"], 0.1), "adaptive": AdaptiveMirrorProx(ops["adaptive"])}
+        closures = {name: op.closure() for name, op in ops.items()}
+        times = per_evaluation(optimizers, closures, 60, 20, hand=lambda op=ops["fixed"]: by_hand(op, 20))
+        row(f"Extragradient, {2 * size} unknowns", "the hand-written loop", times["fixed"] / times["hand"])
+        row(f"AdaptiveMirrorProx, {2 * size} unknowns", "the same, an evaluation", times["adaptive"] / times["hand"])
+
+
+def bowl(params: list[Tensor]) -> Callable[[], None]:
+    return lambda: sum((p * p).sum() for p in params).backward()
+
+
+def large_steps() -> None:
+    for domain in (None, vi.Box(-5, 5)):
+        params = {
+            name: [torch.randn(500, 1000, requires_grad=True) for _ in range(20)] for name in ("fixed", "adaptive")
+        }
+        adaptive = AdaptiveMirrorProx(params["adaptive"], domain=domain)
+        optimizers = {"fixed": Extragradient(params["fixed"], 0.01, domain=domain), "adaptive": adaptive}
+        times = per_evaluation(optimizers, {name: bowl(own) for name, own in params.items()}, 7, 1)
+        row(f"AdaptiveMirrorProx, 10M weights, {domain}", "Extragradient", times["adaptive"] / times["fixed"])
+
+
+class Plain(vi.optim.VectorOptimizer):
+    def update(self, x: Tensor, state: dict[str, Any], step: Any) -> Tensor:
+        return step.prox(x, step.field(step.prox(x, step.field(x))))
+
+
+def many_tensors() -> None:
+    params = {name: [torch.randn(32, 32, requires_grad=True) for _ in range(200)] for name in ("fast", "plain")}
+    optimizers = {"fast": Extragradient(params["fast"], 0.01), "plain": Plain(params["plain"], 0.01)}
+    times = per_evaluation(optimizers, {name: bowl(own) for name, own in params.items()}, 20, 3)
+    row("a VectorOptimizer, 200 tensors", "Extragradient", times["plain"] / times["fast"])
+
+
+def gan(width: int) -> tuple[vi.Game, Tensor]:
+    def mlp(inputs: int, outputs: int) -> nn.Module:
+        return nn.Sequential(
+            nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
+        )
+
+    def losses(generator: nn.Module, critic: nn.Module, real: Tensor) -> tuple[Tensor, Tensor]:
+        on_fake = critic(generator(torch.randn(len(real), 64)))
+        return softplus(-on_fake).mean(), (softplus(on_fake) + softplus(-critic(real))).mean()
+
+    return vi.Game(losses, {"generator": mlp(64, 256), "critic": mlp(256, 1)}), torch.randn(128, 256)
+
+
+def turns() -> None:
+    for width in (128, 512):
+        game, real = gan(width)
+        generator, critic = (player.value for player in game.players)
+        opt_c, opt_g = (torch.optim.Adam(net.parameters(), 1e-4) for net in (critic, generator))
+
+        def usual(
+            generator: Any = generator, critic: Any = critic, real: Tensor = real, opts: Any = (opt_c, opt_g)
+        ) -> None:
+            opts[0].zero_grad()
+            (softplus(critic(generator(torch.randn(128, 64)).detach())) + softplus(-critic(real))).mean().backward()
+            opts[0].step()
+            opts[1].zero_grad()
+            softplus(-critic(generator(torch.randn(128, 64)))).mean().backward()
+            opts[1].step()
+
+        ours = vi.optim.Alternating([opt_c, opt_g])
+        times = in_turn({"usual": usual, "ours": lambda o=ours, c=game.closure(real): o.step(c)}, 30, 3)  # noqa: B008
+        row(f"Alternating, a GAN of width {width}", "the usual loop", times["ours"] / times["usual"])
+
+
+def in_numpy(matrix: np.ndarray, start: np.ndarray, lr: float, steps: int) -> None:
+    rng = np.random.default_rng()
+    jacobian = np.block([[0.1 * np.eye(len(matrix)), matrix], [-matrix.T, 0.1 * np.eye(len(matrix))]])
+    z = start
+    for _ in range(steps):
+        ahead = (z - lr * (jacobian @ z + NOISE * rng.standard_normal(len(z)))).clip(-1, 1)
+        z = (z - lr * (jacobian @ ahead + NOISE * rng.standard_normal(len(z)))).clip(-1, 1)
+
+
+def in_jax(matrix: np.ndarray, start: np.ndarray, seeds: int, steps: int) -> None:
+    import jax
+
+    def field(z: Any, key: Any) -> Any:
+        gx, gy = jax.grad(quadratic(matrix), (0, 1))(*jax.numpy.split(z, 2))
+        return jax.numpy.concatenate([gx, -gy]) + NOISE * jax.random.normal(key, z.shape)
+
+    def run(lr: Any, key: Any) -> Any:
+        def step(z: Any, keys: Any) -> Any:
+            z = (z - lr * field((z - lr * field(z, keys[0])).clip(-1, 1), keys[1])).clip(-1, 1)
+            return z, jax.numpy.linalg.norm(z)
+
+        return jax.lax.scan(step, jax.numpy.asarray(start), jax.random.split(key, (steps, 2)))[1]
+
+    sweep = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
+    sweep(jax.numpy.array(RATES), jax.random.split(jax.random.key(0), seeds)).block_until_ready()
+
+
+def sweeps() -> None:
+    matrix = torch.randn(10, 10, dtype=torch.float64) / 10**0.5
+    op = vi.Saddle(quadratic(matrix), *(vi.Player(torch.rand(10).double(), vi.Box(-1, 1)) for _ in "xy"))
+    oracle = vi.InexactOracle(op, vi.GaussianNoise(NOISE), seed=0)
+    start = vi.as_function(op)[1].numpy()
+    for seeds in (10, 40):
+        rates = RATES * seeds
+        contestants = {
+            "compare": lambda n=seeds: vi.compare(oracle, {"": Extragradient}, lr=RATES, seeds=n, evaluations=200),
+            "the hand-written loop": lambda own=rates: [by_hand(op, 100, lr, NOISE) for lr in own],
+            "NumPy": lambda own=rates: [in_numpy(matrix.numpy(), start, lr, 100) for lr in own],
+        }
+        if find_spec("jax"):
+            contestants["JAX, with compiling"] = lambda n=seeds: in_jax(matrix.numpy(), start, n, 100)
+        times = in_turn(contestants, 3)
+        for peer in list(times)[1:]:
+            row(f"compare, {len(rates)} noisy runs", peer, times["compare"] / times[peer])
+
+
+def diagnosis() -> None:
+    game, real = gan(600)
+    evaluation = in_turn({"field": game.closure(real)}, 20)["field"]
+    before = memory("VmRSS")
+    seconds, _ = timed(lambda: vi.diagnose(game, real))
+    weights = sum(p.numel() for p in game.parameters())
+    row(f"diagnose, {weights:,} weights, {memory('VmHWM') - before:.0f} MB more", "an evaluation", seconds / evaluation)
+
+
+def solving() -> None:
+    op = saddle(25)
+    start = [x.detach().clone() for x in op.variables()]
+    ratios = []
+    for _ in range(15):
+        torch._foreach_copy_([x.data for x in op.variables()], start)
+        began = time.perf_counter()
+        solution = vi.solve(op)
+        ours = (time.perf_counter() - began) / solution.evaluations
+        ratios.append(ours / (timed(lambda: by_hand(op, 100))[0] / 200))
+    row("solve, 50 unknowns", "the hand-written loop, an evaluation", float(np.median(ratios)))
+
+
+PARTS = {part.__name__: part for part in (diagnosis, small_steps, large_steps, many_tensors, turns, sweeps, solving)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    torch.set_num_threads(1)
+    row("work", "beside", "times as long")
+    for name in parser.parse_args().parts:
+        torch.manual_seed(0)
+        PARTS[name]()

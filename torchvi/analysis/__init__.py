@@ -1,0 +1,9 @@
+"""Ways to look at a game and at runs on it: sweeps, spectra and pictures."""
+
+from .comparison import Comparison
+from .diagnosis import Diagnosis
+from .portrait import plot_field
+from .spectrum import diagnose
+from .sweep import compare
+
+__all__ = ["Comparison", "Diagnosis", "compare", "diagnose", "plot_field"]
