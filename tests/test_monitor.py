@@ -132,3 +132,60 @@ def test_the_overview_has_no_empty_chart(payoff, tmp_path):
     (event,) = events.Tensors("custom_scalars__config__")
     charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
     assert charts and all(any(re.match(c.multiline.tag[0], tag) for tag in events.Tags()["scalars"]) for c in charts)
+
+
+def test_several_optimizers_get_curves_of_their_own(tmp_path):
+    params = [torch.full((1,), float(size), requires_grad=True) for size in (1, 2, 3)]
+    optimizers = [torch.optim.SGD([p], lr=0.0) for p in params]
+    with vi.Monitor(tmp_path) as monitor:
+        monitor.attach(optimizers[0]).attach(optimizers[1]).attach(optimizers[2], name="critic", step=10)
+        with pytest.raises(ValueError, match="taken"):
+            monitor.attach(optimizers[0], name="critic")
+        for p, optimizer in zip(params, optimizers):
+            p.grad = p.detach()
+            optimizer.step()
+    curves = {tag: values for tag, values in read(tmp_path).items() if tag.startswith("field_norm")}
+    assert curves == {"field_norm/group_0": {1: 1}, "field_norm/optimizer_1": {1: 2}, "field_norm/critic": {11: 3}}
+
+
+def test_torchs_count_goes_on_from_a_checkpoint_that_is_loaded_after_attaching(tmp_path):
+    op = rotation()
+    first, second = (torch.optim.RMSprop(op.parameters()) for _ in range(2))
+    run(first, op, 3)
+    with vi.Monitor(tmp_path).attach(second):
+        second.load_state_dict(first.state_dict())
+        run(second, op, 2)
+    assert list(read(tmp_path)["error/residual"]) == [4, 5]
+
+
+def test_the_average_has_a_chart(tmp_path):
+    op = vi.Field(torch.clone, [1.0])
+    optimizer = vi.optim.Extragradient(op, lr=0.5, average=True)
+    with vi.Monitor(tmp_path).attach(optimizer, lambda: point(op).item()):
+        run(optimizer, op, 2)
+    assert read(tmp_path)["error/custom_of_average"] == {1: 0.5, 2: (0.5 + 0.375) / 2}
+
+
+def test_an_odd_optimizer_costs_curves_and_not_the_step(tmp_path):
+    class Odd(torch.optim.Optimizer):
+        stats = {"evaluations": "many"}
+
+        def step(self, closure=None):
+            p.data -= p.grad
+
+    p = torch.ones(1, requires_grad=True)
+    p.grad, optimizer = torch.ones(1), Odd([p], {"lr": None})
+    with vi.Monitor(tmp_path).attach(optimizer), pytest.warns(UserWarning, match="leaves out"):
+        optimizer.step()
+    assert p == 0 and read(tmp_path)["field_norm/group_0"] == {1: 1}
+
+
+@pytest.mark.parametrize("name", ["Extragradient", "AdaptiveMirrorProx", "AnchoredExtragradient", "ExtraAdam"])
+def test_angle_and_slope_of_a_rotation(name, tmp_path):
+    u, v = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    optimizer = build(name, [{"params": [u]}, {"params": [v], "maximize": True}])
+    with vi.Monitor(tmp_path, every=3).attach(optimizer):
+        for _ in range(3):
+            optimizer.step(lambda: (3 * u * v).backward())
+    curves = read(tmp_path)
+    assert (curves["dynamics/angle"][3], curves["dynamics/slope"][3]) == pytest.approx((90, 3), rel=1e-3)

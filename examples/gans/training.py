@@ -45,7 +45,9 @@ class Trainer:
 
     @property
     def evaluations(self) -> int:
-        in_turn = isinstance(self.optimizer, vi.optim.Alternating | vi.optim.Lookahead)  # a round is a gradient for each
+        in_turn = isinstance(
+            self.optimizer, vi.optim.Alternating | vi.optim.Lookahead
+        )  # a round is a gradient for each
         return self.optimizer.stats["steps" if in_turn else "evaluations"]
 
     def step(self) -> None:

@@ -87,3 +87,15 @@ def fit_sines(network, optimizer, steps=range(60, 120)):
         optimizer.step()
         losses.append(loss.item())
     return losses
+
+
+class Popov(vi.optim.VectorOptimizer):
+    """A user's own method."""
+
+    def initial_state(self, x):
+        return {"last": torch.zeros_like(x), "calls": 0}
+
+    def update(self, x, state, step):
+        state["last"] = step.field(step.prox(x, state["last"]))
+        state["calls"] += 1
+        return step.prox(x, state["last"])

@@ -14,6 +14,7 @@ from .figures import new_figure
 from .stability import GROWTH, two_rates
 
 _MOSTLY = 0.9  # above this rotation a game counts as rotation, and under a third of it as descent
+_FLOOR = 3.0  # a constant step leaves a residual of up to about this many times the noise
 _FAR_SLOWER = 0.3  # descent-ascent is advised against if its stable rate is below this share of extragradient's
 
 
@@ -54,7 +55,8 @@ class Diagnosis:
 
     def __str__(self) -> str:
         findings: Findings = vars(self)["_findings"]
-        sentences = [self._kind(findings), self._rates(), self._advice(findings), *findings.remarks]
+        sentences = [self._kind(findings), self._rates(), self._floor(findings), self._advice(findings)]
+        sentences += findings.remarks
         sentences.append("All this is local: the rates hold near a solution, for plain steps, and are not Adam's.")
         return "\n".join(textwrap.fill(sentence, 116) for sentence in sentences if sentence)
 
@@ -104,14 +106,17 @@ class Diagnosis:
         ]
         return f"Stable: {', '.join(parts)}."
 
+    def _floor(self, findings: Findings) -> str:
+        if not _FLOOR * findings.noise > findings.residual:
+            return ""
+        cure = "VarianceReducedExtragradient or larger batches" if findings.sampled else "UniversalMirrorProx"
+        return (
+            f"The noise ({findings.noise:.2g}) rivals the residual ({findings.residual:.2g}), and sets a floor. Try "
+            f"average=True, a falling lr, or {cure}."
+        )
+
     def _advice(self, findings: Findings) -> str:
         descent, extragradient, _ = self.stable_lr.values()
-        if findings.noise > findings.residual:
-            cure = "VarianceReducedExtragradient or larger batches" if findings.sampled else "UniversalMirrorProx"
-            return (
-                f"Noise ({findings.noise:.2g}) outweighs the residual ({findings.residual:.2g}), and sets a floor. Try "
-                f"average=True, a falling lr, or {cure}."
-            )
         if not math.isfinite(extragradient):
             return ""
         if extragradient == 0:

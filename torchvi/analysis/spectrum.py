@@ -142,7 +142,7 @@ class Products:
         except RuntimeError as error:
             raise RuntimeError(
                 f"diagnose needs the derivative of op's field, which autograd could not take: {error} Turn off "
-                "torch.compile and fused attention, which have no second derivative, or watch dynamics/angle instead."
+                "torch.compile and other kernels with no second derivative, or watch dynamics/angle instead."
             ) from error
         if not image.sum().isfinite():
             raise non_finite_field("in its derivative, as at the tip of a norm or a root")

@@ -12,13 +12,15 @@ from dataclasses import replace
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from ..._common.tracing import is_transformed, requires_grad_allowed
 from .call import current_call
 from .gradients import walk
+from .norms import ELEMENTARY
 
 _LATEST = ("_losses", "_latest")  # what operators remember of their last evaluation
 _CHECKPOINTED = (
@@ -33,16 +35,17 @@ def field_at(op: Any, point: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[
         # Inside one more level of torch.func the variables require gradients, so autograd works as it does outside.
         def evaluate(*inner: Tensor) -> tuple[Tensor, ...]:
             with requires_grad_allowed():
-                return _evaluate(op, [x.clone() for x in inner], batch, differentiable=True)
+                return _evaluate(op, [x.clone() for x in inner], batch, True, set())
 
         return cast(tuple[Tensor, ...], torch.func.vjp(evaluate, *point)[0])
+    own: set[Tensor] = set()  # the leaves that the evaluation makes for itself
     differentiable = torch.is_grad_enabled()
     followed = differentiable and any(x.requires_grad for x in point)
     with torch.inference_mode(False), torch.enable_grad():
         inner = [x.clone() if followed and x.requires_grad else x.detach().clone().requires_grad_() for x in point]
         with disable_saved_tensors_hooks(_CHECKPOINTED) if followed else nullcontext():
-            field = _evaluate(op, inner, batch, differentiable)
-    own = set(inner)
+            field = _evaluate(op, inner, batch, differentiable, own)
+    own.update(inner)
     if followed or (differentiable and any(leaf not in own for leaf in walk(field).leaves)):
         return field
     return tuple(g.detach() for g in field)
@@ -52,16 +55,20 @@ def graph_of(op: Any, batch: tuple[Any, ...]) -> tuple[tuple[Tensor, ...], list[
     """The field at ``op``'s own point, with a graph that leads to copies of the variables, and those copies."""
     with torch.enable_grad():
         point = [x.detach().clone().requires_grad_() for x in op._variables()]
-        return _evaluate(op, point, batch, differentiable=True), point
+        return _evaluate(op, point, batch, True, set()), point
 
 
-def _evaluate(op: Any, point: list[Tensor], batch: tuple[Any, ...], differentiable: bool) -> tuple[Tensor, ...]:
+def _evaluate(
+    op: Any, point: list[Tensor], batch: tuple[Any, ...], differentiable: bool, leaves: set[Tensor]
+) -> tuple[Tensor, ...]:
     outer = current_call()
-    redirect = Redirect(op._variables(), point)
+    redirect = Redirect(op._variables(), point, leaves)
     call = replace(outer, differentiable=differentiable, redirect=redirect, slots={}, errors=[], _tokens=[])
     call.scaler = call.anchor = call.noise = call.moving = None
     call.plain = False
-    with _swapped(op, redirect.stand_ins, point[0]), call, redirect:
+    # The fused kernels for attention have no second derivative.
+    attention = sdpa_kernel(SDPBackend.MATH) if differentiable and op._networks() else nullcontext()
+    with _swapped(op, redirect.stand_ins), attention, call, redirect:
         field = cast(tuple[Tensor, ...], op._field(*batch))
     outer.sampled |= call.sampled
     if not is_transformed():
@@ -70,7 +77,7 @@ def _evaluate(op: Any, point: list[Tensor], batch: tuple[Any, ...], differentiab
 
 
 @contextmanager
-def _swapped(op: Any, stand_ins: dict[int, Tensor], like: Tensor) -> Iterator[None]:
+def _swapped(op: Any, stand_ins: dict[int, Tensor]) -> Iterator[None]:
     """Put the stand-ins into the modules, and copies in the place of the buffers that an evaluation may change."""
     changes: list[tuple[dict[str, Any], str, Any]] = []
     for module in op.modules():
@@ -79,7 +86,7 @@ def _swapped(op: Any, stand_ins: dict[int, Tensor], like: Tensor) -> Iterator[No
         ]
         changes += [(vars(module), name, {}) for name in _LATEST if name in vars(module) and hasattr(module, "players")]
     for module in dict.fromkeys(module for network in op._networks() for module in network.modules()):
-        changes += [(module._buffers, k, _copy(module, x, like)) for k, x in module._buffers.items() if x is not None]
+        changes += [(module._buffers, k, x.clone()) for k, x in module._buffers.items() if x is not None]
     saved = [(table, name, table[name]) for table, name, _ in changes]
     try:
         for table, name, value in changes:
@@ -90,33 +97,32 @@ def _swapped(op: Any, stand_ins: dict[int, Tensor], like: Tensor) -> Iterator[No
             table[name] = value
 
 
-def _copy(module: nn.Module, buffer: Tensor, like: Tensor) -> Tensor:
-    """Under ``vmap``, running statistics have to be batched as ``like`` is, since each item writes its own."""
-    if module.training and getattr(module, "track_running_stats", False) and buffer.is_floating_point():
-        return buffer + like.new_zeros((), dtype=buffer.dtype, device=buffer.device)
-    return buffer.clone()
-
-
 class Redirect(TorchFunctionMode):
-    """Hands torch's functions the stand-ins for any variables. ``used`` says whether one has read their values."""
+    """Hands torch's functions the stand-ins for any variables. ``used`` says whether one has read their values.
 
-    def __init__(self, variables: Sequence[Tensor], point: Sequence[Tensor]) -> None:
+    Tensors that are made to require gradients on the way, as a gradient penalty's inputs are, are added to ``leaves``.
+    """
+
+    def __init__(self, variables: Sequence[Tensor], point: Sequence[Tensor], leaves: set[Tensor]) -> None:
         super().__init__()
         if len(set(map(id, variables))) < len(variables):
             raise ValueError("One tensor was given for two of the operator's variables. Pass a clone for one.")
         self.stand_ins = {id(variable): x for variable, x in zip(variables, point)}
         self._table = self.stand_ins | {id(x): x for x in point}
         self._met = False
+        self._leaves = leaves
         self.used = False
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self._met = False
         args = self._redirected(args)
         kwargs = {name: self._redirected(value) for name, value in kwargs.items()} if kwargs else {}
+        name = getattr(func, "__name__", "")
+        if name in ("requires_grad_", "__set__") and not args[0].requires_grad:
+            self._leaves.add(args[0])
         if self._met and not self.used:
-            name = getattr(func, "__name__", "")
             self.used = not (name in _LAYOUT or name.endswith("_like") or name.startswith("new_"))
-        return func(*args, **kwargs)
+        return ELEMENTARY.get(func, func)(*args, **kwargs)
 
     def _redirected(self, value: Any) -> Any:
         if id(value) in self._table:

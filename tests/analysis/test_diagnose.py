@@ -1,0 +1,154 @@
+import copy
+import math
+import re
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+import torchvi as vi
+from tests.helpers import Curves, point, randn, run, tensor
+from torchvi import optim, problems
+
+
+def linear(matrix, start=None, **options):
+    return vi.Field(lambda z: matrix @ z, torch.ones(len(matrix)).to(matrix) if start is None else start, **options)
+
+
+@pytest.mark.parametrize("weight", [0.0, 0.5, 2.0])
+def test_dirac_gan(weight):
+    op = problems.dirac_gan(weight)
+    nn.utils.vector_to_parameters(op.solution, op.variables())
+    root = complex(weight**2 / 4 - 1 / 4) ** 0.5
+    assert vi.diagnose(op).eigenvalues.tolist() == pytest.approx([weight / 2 + root, weight / 2 - root])
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize(("size", "dtype"), [(6, torch.float32), (600, torch.float64), (600, torch.float32)])
+def test_against_numpy(size, dtype, unit):
+    matrix = unit * (randn(size, size) / size**0.5 + torch.diag(8 / torch.arange(1, size + 1) ** 0.5))
+    found, matrix = vi.diagnose(linear(matrix.to(dtype)), k=3), matrix.numpy()
+    rel = 1e-4 if size == 6 or dtype == torch.float64 else 0.02
+    sizes = np.sort(abs(np.linalg.eigvals(matrix)))[::-1][: len(found.eigenvalues)]
+    assert found.eigenvalues.abs().numpy() == pytest.approx(sizes, rel=rel, abs=0) and len(sizes) == (
+        6 if size == 6 else 3
+    )
+    assert found.lipschitz == pytest.approx(np.linalg.norm(matrix, 2), rel=rel, abs=0)
+    assert abs(found.monotonicity - np.linalg.eigvalsh(matrix + matrix.T)[0] / 2) <= rel * found.lipschitz
+    assert found.rotation == pytest.approx(np.linalg.norm(matrix - matrix.T) / 2 / np.linalg.norm(matrix), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["ProjectedGradient", "Extragradient", "OptimisticGradient"])
+@pytest.mark.parametrize("real", [0.3, 1.0, 5.0])
+def test_each_method_just_under_and_just_over_its_rate(name, real):
+    matrix = tensor([[real, 1], [-1, real]])
+    rate = vi.diagnose(linear(matrix)).stable_lr[name]
+    ends = [run(getattr(optim, name)(op := linear(matrix), share * rate), op, 400).norm() for share in (0.95, 1.05)]
+    assert ends[0] < 0.5 and ends[1] > 5
+
+
+def test_faces():
+    found = vi.diagnose(vi.MatrixGame([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]))
+    assert found.eigenvalues.abs().tolist() == pytest.approx([3**0.5] * 4)
+    assert list(found.stable_lr.values()) == pytest.approx([0, 3**-0.5, 1 / 3])
+    matrix = torch.diag(tensor([1, 2, 3]))
+    assert vi.diagnose(linear(matrix, [0.5, 0.5, 1], domain=vi.Box(0, 1))).eigenvalues.tolist() == [2, 1]
+    assert vi.diagnose(linear(matrix, [1, 0, 1], regularizer=vi.L1(1))).eigenvalues.tolist() == [3, 1]
+    on_sphere = vi.Field(lambda z: matrix @ z - tensor([0, 0, 9]), [0, 0, 1], vi.Ball())
+    assert vi.diagnose(on_sphere).eigenvalues.tolist() == pytest.approx([2, 1], rel=1e-6)
+    corner = vi.diagnose(linear(matrix, domain=vi.Box(0, 1)))
+    assert not len(corner.eigenvalues) and "0 of the 3" in str(corner) and corner.plot()
+    large = torch.diag(torch.arange(1.0, 601).double())
+    found = vi.diagnose(linear(large, [0.0] * 50 + [0.5] * 500 + [1.0] * 50, domain=vi.Box(0, 1)), k=1)
+    assert (found.lipschitz, found.monotonicity) == pytest.approx((550, 51), rel=1e-3)
+
+
+def test_a_gan_trains_the_same_with_and_without_it():
+    def losses(generator, critic, real):
+        real = real.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(critic(real).sum(), real, create_graph=True)
+        score = critic(generator(torch.randn(len(real), 4))).mean()
+        return -score, score - critic(real).mean() + slope.square().mean()
+
+    def trained(look):
+        torch.manual_seed(0)
+        nets = (
+            nn.Sequential(nn.Linear(4, 48), nn.BatchNorm1d(48), nn.Dropout(), nn.Tanh(), nn.Linear(48, n))
+            for n in (4, 1)
+        )
+        op = vi.InexactOracle(vi.Game(losses, list(nets)), vi.GaussianNoise(0.01))
+        optimizer = optim.OptimisticAdam(op)
+        for _ in range(2):
+            op.closure(real := torch.randn(16, 4))()
+            assert not look or 0 < vi.diagnose(op, real).rotation < 1
+            optimizer.step()
+        return [x for x in op.state_dict().values() if isinstance(x, torch.Tensor)]
+
+    assert all(map(torch.equal, trained(True), trained(False)))
+
+
+def test_what_it_cannot_do_is_said():
+    with pytest.raises(RuntimeError, match="cannot be differentiated"):
+        vi.diagnose(vi.Field(np.sin, [1.0]))
+    assert "does not change" in str(vi.diagnose(vi.Field(torch.ones_like, [1.0])))
+    assert "did not converge" in str(vi.diagnose(vi.Field(lambda z: z.roll(1), torch.ones(3000))))
+
+
+def watched(op, optimizer, steps=150):
+    with vi.Monitor(curves := Curves()).attach(optimizer):
+        run(optimizer, op, steps)
+    return curves
+
+
+def advised(op):
+    """The rates that the diagnosis ends its advice with."""
+    return {name: float(value) for name, value in re.findall(r"(\w*lr)=([\d.]*\d)", str(vi.diagnose(op)))}
+
+
+def test_pure_rotation_under_descent_ascent():
+    curves = watched(op := problems.bilinear(), optim.ProjectedGradient(op, 0.1))
+    assert curves["dynamics/turn"] == pytest.approx(math.degrees(math.atan(0.1))) and curves["error/residual"] > 2
+    assert "mostly rotation" in str(vi.diagnose(op)) and "dynamics/angle" not in curves
+    assert run(optim.Extragradient(op, **advised(op)), op, 150).norm() < 1e-5
+
+
+def test_a_step_that_is_too_large():
+    curves = watched(op := linear(tensor([[4, 0], [0, 4]])), optim.Extragradient(op, 0.3), 20)
+    assert [curves[f"dynamics/{name}"] for name in ("slope", "step_times_slope")] == pytest.approx([4, 1.2])
+    assert curves["dynamics/angle"] < 1e-3 and "too large" in str(vi.diagnose(op))
+    assert run(optim.Extragradient(op, **advised(op)), op, 150).norm() < 1e-5
+
+
+def test_a_field_that_is_not_monotone():
+    curves = watched(op := problems.comonotone(), optim.Extragradient(op, 0.3), 20)
+    assert curves["dynamics/angle"] == pytest.approx(math.degrees(math.acos(-1 / 3))) and curves["error/residual"] > 2
+    assert "not monotone" in str(vi.diagnose(op))
+    assert run(optim.Extragradient(op, **advised(op)), op, 400).norm() < 1e-3
+
+
+def test_a_floor_set_by_noise():
+    op = vi.InexactOracle(problems.bilinear(), vi.GaussianNoise(0.3), seed=0)
+    curves = watched(op, optim.Extragradient(op, 0.3))
+    assert (curves["dynamics/angle"], curves["dynamics/slope"]) == pytest.approx((90, 1))
+    assert "sets a floor" in str(vi.diagnose(op)) and point(op).norm() > 0.1
+    assert watched(op, optim.Extragradient(op, 0.3, average=True), 500)["error/residual_of_average"] < 0.04
+
+
+def test_the_monitor_takes_a_diagnosis(tmp_path):
+    with vi.Monitor(tmp_path) as monitor:
+        monitor.log("diagnosis", vi.diagnose(problems.bilinear()), 3)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert events.Scalars("diagnosis/rotation")[0].value == 1 and events.Tags()["images"] == ["diagnosis/eigenvalues"]
+    assert b"mostly rotation" in events.Tensors("diagnosis/text_summary")[0].tensor_proto.string_val[0]
+
+
+def test_plot_field():
+    op = problems.forsaken()
+    saved = copy.deepcopy(op)
+    (axes,) = vi.plot_field(op, {"path": [point(op), tensor([0, 0.5])]}).axes
+    assert axes.get_xlim() == (-1.5, 1.5) and axes.lines[0].get_xydata().tolist() == [[1, 1], [0, 0.5]]
+    assert torch.equal(point(op), point(saved)) and vi.plot_field(problems.dirac_gan())
+    with pytest.raises(ValueError, match="20 unknowns"):
+        vi.plot_field(problems.quadratic_game())
