@@ -1,4 +1,4 @@
-"""The untuned rule on loops that its constants were not chosen on.
+"""The untuned rule on small loops, which its constants were chosen on.
 
 Each entry of x is the least (x - target)^2 with x <= bound, whose multiplier is 2 (target - bound).
 """
@@ -6,6 +6,7 @@ Each entry of x is the least (x - target)^2 with x <= bound, whose multiplier is
 import collections
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -106,3 +107,41 @@ def test_a_multiplier_held_at_its_limit_is_named():
     with pytest.warns(vi.ConvergenceWarning, match="at its limit"):
         for step in range(1500):
             limit.update(1 + 0.01 * math.sin(step))
+
+
+@pytest.mark.parametrize("wild", [-1e9, 1e9])
+def test_one_wild_measurement_is_forgotten_within_a_hundred_steps(wild):
+    x, limit = 0.0, vi.Constraint()
+    for step in range(400):
+        limit(torch.tensor((x - 2) ** 2), torch.tensor(x - 1), measured=wild if step == 200 else None)
+        x -= 0.05 * (2 * (x - 2) + limit.multiplier.item())
+        assert step < 300 or abs(x - 1) < 0.01
+
+
+@pytest.mark.parametrize("offset", [-1e-6, 0.0, 1e-6])
+def test_a_run_that_starts_at_its_answer_keeps_its_initial_multiplier(offset):
+    x, limit = 1 + offset, vi.Constraint(initial=2.0)
+    for _ in range(300):
+        limit(torch.tensor((x - 2) ** 2), torch.tensor(x - 1))
+        x -= 0.05 * (2 * (x - 2) + limit.multiplier.item())
+        assert abs(x - 1) < 0.3  # with the multiplier lost, x goes to 2
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-7])
+def test_a_loss_in_tiny_units_settles_as_soon_as_any(unit):
+    assert (path(400, loss_unit=unit)[-50:] - ANSWER).abs().max() < 0.02
+
+
+def test_a_violation_that_closes_too_slowly_is_named_with_a_cure():
+    limit = vi.Constraint(rate=0.001)
+    with pytest.warns(vi.ConvergenceWarning, match=r"has not halved.*initial=\d.*rate=\d"):
+        for _ in range(1500):
+            limit.update(1 - limit.multiplier / 3)
+
+
+def test_an_infinite_value_is_named_and_a_reversed_index_is_taken():
+    limit = vi.Constraint(3, rate=1.0)
+    limit.update(np.arange(3.0)[::-1], index=np.arange(3)[::-1])
+    assert limit.multiplier.tolist() == [0, 1, 2]
+    with pytest.warns(UserWarning, match="infinity"):
+        limit(torch.zeros(()), torch.tensor([0, 0, math.inf]))

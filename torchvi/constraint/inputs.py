@@ -6,6 +6,7 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,10 +51,15 @@ def checked_loss(loss: Any, value: Any, like: Tensor) -> Tensor:
     return loss
 
 
+def _from_host(values: Any) -> Tensor:
+    """torch takes no array with a negative stride, as a reversed one has."""
+    return torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values, device="cpu")
+
+
 def checked_index(index: Any, like: Tensor) -> Tensor | None:
     if index is None:
         return None
-    places = index if isinstance(index, Tensor) else torch.as_tensor(index, device="cpu")
+    places = index if isinstance(index, Tensor) else _from_host(index)
     if not like.ndim:
         raise ValueError("index was given to a single Constraint. Build it with size, the number of constraints.")
     if places.dtype == torch.bool or (places.numel() and places.is_floating_point()):
@@ -72,7 +78,7 @@ def as_measurement(measured: Any, like: Tensor) -> Tensor:
     if isinstance(measured, float | int):  # a sum, since torch.compile would make a constant of any other conversion
         return like.new_zeros(()) + measured
     if not isinstance(measured, Tensor):
-        measured = torch.as_tensor(measured, device="cpu")
+        measured = _from_host(measured)
     return uploaded(measured.detach(), like.device, like.dtype)
 
 

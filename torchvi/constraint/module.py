@@ -142,7 +142,9 @@ class Constraint(nn.Module):
 
     def train(self, mode: bool = True) -> Constraint:
         if self._verified and not self.multiplier.is_meta:
-            self._look()  # compiled code cannot
+            if not self._journaled:  # the latest call was compiled, and could not look
+                self._look()
+            self._watch.warn(self._missing, self.multiplier, self.violation)
         return super().train(mode)
 
     def extra_repr(self) -> str:
@@ -173,7 +175,9 @@ class Constraint(nn.Module):
         eager = not torch.compiler.is_compiling()
         if self._journaled != eager:  # it tells an optimizer that evaluates twice whether to copy the buffers
             self._journaled = eager
-        self._missing.logical_or_((seen.c if seen.value is None else seen.c + seen.value).isnan().any())
+        # An infinite value beside an infinite loss is an overflow, which the loss itself shows.
+        terms = seen.c if seen.value is None else seen.c + 0 * seen.value
+        self._missing.logical_or_((terms if seen.loss is None else terms.where(seen.loss.isfinite(), 0)).isnan().any())
         if stacks.is_distributed() and self._group is not False:
             seen, index = self._across_processes(seen, index)
         if eager:
@@ -189,7 +193,7 @@ class Constraint(nn.Module):
         if eager and self._watch.is_due(1 / seen.spacing):
             self._look()
         elif eager and self._missing.is_cpu and self._missing:
-            self._watch.warn(self._missing)
+            self._watch.warn(self._missing, self.multiplier, self.violation)
 
     def _advance(self, seen: rule.Measurement, index: Tensor | None) -> None:
         buffers = self._state, self.violation, self.multiplier
@@ -230,7 +234,7 @@ class Constraint(nn.Module):
     def _look(self) -> None:
         if not is_transformed():  # under torch.func, the watch would keep tensors that do not outlive the call
             self._watch.look(rule.State.unpack(self._state), self.equality, self._calls)
-            self._watch.warn(self._missing)
+            self._watch.warn(self._missing, self.multiplier, self.violation)
 
     # Conversions, checkpoints and pickles
 

@@ -11,22 +11,24 @@ from .._common.errors import ConvergenceWarning
 from .rule import State
 
 _INTERVAL = 50  # calls between looks, so that they cost next to nothing
-_PATIENCE = 1200  # calls for which a violation may stand still; a model may be frozen for many of the first
-_PROGRESS = 0.8  # it has moved once it is below this share of what it was
+_PATIENCE = 1200  # calls for which a violation may fail to halve; a model may be frozen for many of the first
+_BOLDER = 10.0  # times the present multiplier is what the warning then suggests
 _STEADY = 0.6  # above this steadiness, noise is no explanation of the error
 _LASTING = 0.3  # the same for an error that is part of a swing, and so is steady for a while only
 _SWING = 3.0  # a swing is a lasting violation, and then a fall of the integral by this factor
-_SWINGS = 4  # so many in a row that do not die out are no accident
+_PROGRESS = 0.8  # swings die out if each is below this share of the last
+_SWINGS = 4  # so many in a row that do not are no accident
 
 _MISSING = (
-    "A Constraint was given NaN, as the mean over a group that the batch lacks is. That entry was left out, and its "
-    "multiplier kept. Pass only the groups that are present, with index=..., and never divide by a count of 0: that "
+    "A Constraint was given NaN or infinity, as the mean over a group that the batch lacks is. That entry was left "
+    "out of the loss. Pass only the groups that are present, with index=..., and never divide by a count of 0: that "
     "makes the model's gradients NaN too. If training has diverged under a growing multiplier, set limit=."
 )
 _UNMET = (
-    "A Constraint stays violated, and no longer answers to its multiplier, which keeps growing or is at its limit. The "
-    "constraint may be infeasible, or the model frozen. Check its sign (met when <= 0 or = 0) and that value has a "
-    "gradient, relax it, or raise the learning rate. limit= bounds the multiplier, and initial= starts it higher."
+    "A Constraint stays violated: the violation has not halved in {calls:,} calls, while its multiplier keeps growing "
+    "or is at its limit. If it is only slow, start higher, with initial={initial:.2g}, or rise faster, with "
+    "rate={rate:.2g}. Otherwise the constraint may be infeasible, or the model frozen. Check its sign (met when <= 0 "
+    "or = 0) and that value has a gradient, relax it, or raise the learning rate. limit= bounds the multiplier."
 )
 _SWINGING = (
     "A Constraint's multiplier swings widely, and the swings are not dying out: the model or the measurement answers "
@@ -65,14 +67,15 @@ class Watch:
         if self._memory is None or self._memory.device != price.device:
             self._memory = price.new_zeros((6, *price.shape))
         since, reference, peak, error, last_error, swings = self._memory
-        mean = state.mean[..., 0]
+        repeats = (state.freshness > 0) & (state.freshness < 0.5)  # then the average is out of date
+        mean = torch.where(repeats, state.last[..., 0], state.mean[..., 0])
         steady = mean.abs() > _STEADY * state.magnitude[..., 0]
         lasting = mean.abs() > _LASTING * state.magnitude[..., 0]
         violation = mean.abs() if equality else mean
 
-        stuck = steady & (violation > _PROGRESS * reference) & (reference > 0) & (state.size < 2 * violation)
+        stuck = steady & (2 * violation > reference) & (reference > 0) & (state.size < 2 * violation)
         since = torch.where(stuck, since, calls)
-        reference = torch.where(stuck, reference, violation)
+        reference = torch.where(stuck, reference.maximum(violation), violation)
 
         peak = peak.maximum(torch.where(violation > 0, price, 0))
         overshot = torch.where(steady, mean.abs(), 0)  # a swing may spend most of its time on the slack side
@@ -86,7 +89,7 @@ class Watch:
         self._memory = torch.stack([since, reference, peak, error, last_error, swings])
         self._found = torch.stack([(calls - since >= _PATIENCE).any(), (swings >= _SWINGS).any()])
 
-    def warn(self, missing: Tensor) -> None:
+    def warn(self, missing: Tensor, multiplier: Tensor, violation: Tensor) -> None:
         """Give each warning once. From an accelerator the flags are copied without waiting, and read the next time."""
         if missing.is_meta:
             return
@@ -94,10 +97,21 @@ class Watch:
         if not flags.is_cpu:
             with torch.inference_mode(False):
                 if self._arrived is None:
-                    self._arrived = torch.zeros(3, dtype=flags.dtype, device="cpu", pin_memory=flags.is_cuda)
+                    self._arrived = torch.zeros(
+                        len(_WARNINGS), dtype=flags.dtype, device="cpu", pin_memory=flags.is_cuda
+                    )
                 self._arrived[: len(flags)].copy_(flags, non_blocking=True)
             flags = self._arrived
         for i, raised in enumerate(flags.tolist()):
             if raised and not self._told[i]:
                 self._told[i] = True
-                warnings.warn(*_WARNINGS[i], stacklevel=2)
+                text, category = _WARNINGS[i]
+                warnings.warn(_advice(multiplier, violation) if text is _UNMET else text, category, stacklevel=2)
+
+
+def _advice(multiplier: Tensor, violation: Tensor) -> str:
+    """For the worst constraint: a bolder multiplier, and the rate that would reach it in a tenth of the time."""
+    worst = torch.where(multiplier != 0, violation.abs(), 0).argmax()
+    initial = _BOLDER * float(multiplier.flatten()[worst])
+    rate = _BOLDER * abs(initial) / _PATIENCE / (abs(float(violation.flatten()[worst])) or 1.0)
+    return _UNMET.format(calls=_PATIENCE, initial=initial, rate=rate)
