@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
 LAYERS += ["problems", "analysis"]
-SOLVER_LAYERS = ["linalg", "driver", "general", "kinks", "selection", "games", "implicit"]
+SOLVER_LAYERS = ["linalg", "table", "driver", "general", "kinks", "selection", "games", "implicit"]
 
 
 def test_imports_point_one_way():
@@ -56,6 +56,11 @@ def private_names(nodes, context):
     return {name for name in found if name.startswith("_") and not name.startswith("__")}
 
 
+def leaves_its_part(node):
+    """Whether it imports from another of the package's parts."""
+    return isinstance(node, ast.ImportFrom) and node.level > 1 and (node.module or "").split(".")[0] in LAYERS
+
+
 def test_no_part_reaches_for_another_parts_private_members():
     parts = defaultdict(list)
     for path in (ROOT / "torchvi").rglob("*.py"):
@@ -63,4 +68,6 @@ def test_no_part_reaches_for_another_parts_private_members():
     owned = {part: private_names(nodes, ast.Store) for part, nodes in parts.items()}
     for part, nodes in parts.items():
         outside = [n for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) not in ("self", "super()")]
+        imported = [name.name for node in nodes if leaves_its_part(node) for name in node.names]
+        assert not [name for name in imported if name.startswith("_")], part
         assert not (private_names(outside, ast.Load) - owned[part]) & set().union(*owned.values()) - {"_buffers"}, part

@@ -104,3 +104,41 @@ def test_a_large_custom_set_is_not_measured_entry_by_entry():
         run(optimizer := vi.optim.AdaptiveMirrorProx(ops[0]), ops[0], 5)
         found.append([optimizer.error_bound(), *run(vi.optim.UniversalMirrorProx(ops[1]), ops[1], 5).tolist()])
     assert len(calls) < 60 and found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_kinks_that_people_type_are_solved(seed):
+    pytest.importorskip("cvxpy")
+    from tests.solvers import convex
+
+    assert convex.outcome(seed)[1] == "solved"
+
+
+@pytest.mark.parametrize("domain", [vi.Simplex(), vi.Ball(1.0)])
+def test_the_ellipsoid_method_keeps_to_a_flat_or_a_curved_domain(domain):
+    target = torch.tensor([0.5, 0.5, -2.0]).double()
+    op = vi.Field(lambda x: (x - target).sign(), torch.ones(3).double() / 3, domain)
+    answer = [0.5, 0.5, 0] if isinstance(domain, vi.Simplex) else [0.5, 0.5, -(0.5**0.5)]
+    assert vi.solve(op, method="ellipsoid", tol=1e-6).x[0].tolist() == pytest.approx(answer, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchvi.ConvergenceWarning")
+@pytest.mark.parametrize("shape", [torch.sign, torch.tanh, lambda x: x], ids=["kinked", "curved", "linear"])
+@pytest.mark.parametrize("domain", [None, vi.Box(-10, 10)])
+def test_in_float32_a_large_entry_does_not_excuse_a_small_one(shape, domain):
+    target, weights = torch.tensor([1.1, 5.0]), torch.tensor([1e7, 1.0])
+    op = vi.Field(lambda x: weights * shape(3 * x - 3.0001 * target), torch.zeros(2), domain)
+    solution = vi.solve(op, max_steps=600)
+    assert not solution.converged or abs(solution.x[0][1] - 5) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::torchvi.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_run_that_is_cut_short_returns_nothing_worse_than_its_start(seed):
+    torch.manual_seed(seed)
+    mixing, shift = randn(2, 2), randn(2)
+    op = vi.Field(lambda x: (mixing @ x - shift).sign() + 0.1 * shift, torch.zeros_like(shift))
+    first = vi.criteria.residual(op)
+    vi.solve(op, max_steps=150)
+    assert vi.criteria.residual(op) <= first * (1 + 1e-12)

@@ -45,7 +45,7 @@ def plot_field(op: Operator, paths: Mapping[str, Any] | None = None) -> Any:
     figure, axes = new_figure(5.2, 4.8)
     low, high = _window(view, np.concatenate([_points("start", [start]), solution, *lines.values()]))
     xs, ys = np.linspace(low, high, _GRID).T
-    flow = -_fields(view, np.stack(np.meshgrid(xs, ys), -1))
+    flow = -_fields_at(view, np.stack(np.meshgrid(xs, ys), -1))
     axes.streamplot(xs, ys, flow[..., 0], flow[..., 1], color="0.75", linewidth=0.7, arrowsize=0.8)
     for name, line in lines.items():
         (drawn,) = axes.plot(*line.T, ".-" if len(line) <= 200 else "-", label=name, linewidth=1.1, markersize=3)
@@ -85,7 +85,7 @@ def _window(view: View, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(whole, least, low), np.where(whole, most, high)
 
 
-def _fields(view: View, grid: np.ndarray) -> np.ndarray:
+def _fields_at(view: View, grid: np.ndarray) -> np.ndarray:
     points = torch.from_numpy(grid.reshape(-1, 2)).to(view.space.read())
     with torch.no_grad(), view.on_loan():
         fields = torch.stack([view.field(point, exact=True) for point in points])

@@ -71,12 +71,8 @@ def minimize_power(space: Product, g: Tensor, eps: float, power: float) -> Tenso
         return v
     b = min(max(a - miss_a, -80.0), 80.0)  # the miss has slope >= 1, so this lies beyond the root
     miss_b, v = attempt(b)
-    for _ in range(100):  # regula falsi, Illinois variant
-        if abs(miss_b) <= 16 * space.eps or not miss_a * miss_b < 0 or a == b:
-            break
-        c = b - miss_b * (b - a) / (miss_b - miss_a)
-        miss_c, v = attempt(c)
-        a, miss_a = (b, miss_b) if miss_c * miss_b < 0 else (a, miss_a / 2)
-        b = c
-        miss_b = miss_c
-    return v
+    if abs(miss_b) <= 16 * space.eps or not miss_a * miss_b < 0:
+        return v
+    from scipy.optimize import brentq
+
+    return attempt(brentq(lambda log_t: attempt(log_t)[0], a, b, xtol=16 * space.eps, disp=False))[1]

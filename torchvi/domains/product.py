@@ -127,13 +127,17 @@ class Product:
 
     def residual_norm(self, x: Tensor, g: Tensor) -> Tensor:
         """The same as a tensor, which ``vmap`` can batch."""
+        return cast(Tensor, torch.linalg.vector_norm(self.residuals(x, g)))
+
+    def residuals(self, x: Tensor, g: Tensor) -> Tensor:
+        """The residual's entries."""
         x = precise(x)
         g = precise(g)
         if self._box is None:
             g = self._map(Block.residual, x, g)
         elif not self._free:
             g = g.clamp(x - self._box[1], x - self._box[0])
-        return cast(Tensor, torch.linalg.vector_norm(g))
+        return g
 
     def value(self, x: Tensor) -> float:
         """The sum of the regularizers."""

@@ -12,6 +12,7 @@ from .._common.errors import ConvergenceWarning
 from .._stacks import whole
 from .driver.explanation import explain
 from .driver.run import Outcome, Run
+from .driver.trace import Stage
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -31,7 +32,9 @@ class Solution:
         evaluations: the calls of the field, including those that measured the error.
         history: ``(step, least error so far)`` pairs, thinned to a few hundred.
         regularization: the weight a that ``stabilize`` chose, and otherwise 0.
-        method: what found ``x``, such as ``"mirror-prox"``, ``"interior-point"`` or an optimizer's name.
+        method: the method of the stage that found ``x``, such as ``"mirror-prox"`` or an optimizer's name.
+        trace: the stages, in the order in which they began. Each has ``method``, ``reason``, ``evaluations`` and
+            ``error``, and their evaluations add up to the total.
     """
 
     x: tuple[Tensor, ...]
@@ -46,6 +49,7 @@ class Solution:
     history: list[tuple[int, float]]
     regularization: float = 0.0
     method: str = ""
+    trace: tuple[Stage, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -61,6 +65,7 @@ def finish(run: Run, outcome: Outcome, regularization: float = 0.0) -> Solution:
     status, error, method, remark = outcome
     run.reporter.write(method, error, problem.space.read())
     run.reporter.close()
+    name, stages = run.reporter.trace.close(method, error)
     message = explain(status, problem, error, run.tol, steps) + remark
     if status != "converged":
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -76,5 +81,6 @@ def finish(run: Run, outcome: Outcome, regularization: float = 0.0) -> Solution:
         evaluations=problem.evaluations,
         regularization=regularization,
         history=run.reporter.history(error),
-        method=method.name,
+        method=name,
+        trace=stages,
     )

@@ -16,15 +16,19 @@ from .driver.method import Method
 from .driver.problem import Criterion, Problem
 from .driver.randomness import has_fresh_noise, is_random
 from .driver.run import Outcome, Run
-from .games import game_method
+from .games.extensive import GeneralTreeMethod, ZeroSumMethod
+from .games.matrix import MatrixMethod
+from .games.normal_form import NormalFormMethod
 from .general.averaging import Denoising, Sampling
 from .general.default import General
-from .general.interior_aid import interior_aids
+from .general.interior_aid import interior_aid
 from .general.stepping import Stepping, check_optimizer
 from .kinks.conclusion import conclude_with_kinks
-from .selection.rescue import newton_aids
+from .kinks.method import NAMES as FOR_KINKS
+from .selection.rescue import newton_aid
 from .selection.select import Selection
 from .solution import Solution, finish
+from .table import METHODS, check_method
 
 
 def solve(
@@ -36,6 +40,7 @@ def solve(
     max_seconds: float | None = None,
     criterion: Criterion = "auto",
     select: str | None = None,
+    method: str | None = None,
     monitor: Monitor | None = None,
     progress: bool | None = None,
 ) -> Solution:
@@ -57,6 +62,8 @@ def solve(
             also takes ``"duality_gap"``. A function of ``op`` that returns a float serves too.
         select: ``"min_norm"``, or ``"max_entropy"`` on simplices, to pick among the solutions of a monotone problem.
             In float64 the pick is accurate to about 1e-4 of the solution's norm.
+        method: the one method to run, such as ``"mirror-prox"``. docs/methods.md lists them. By default each takes
+            over where another stalls, and ``Solution.trace`` tells which ran.
         monitor: a ``Monitor``, for TensorBoard curves.
         progress: whether to show a progress bar. By default a long run shows one in a terminal or a notebook.
 
@@ -75,6 +82,11 @@ def solve(
             check_optimizer(problem, optimizer)
         if select is not None:
             choice("select", select, ("min_norm", "max_entropy"))
+        if method is not None and method != type(optimizer).__name__:
+            if optimizer is not None or select is not None:
+                raise ValueError("method runs alone, and optimizer and select bring their own. Pass one of the three.")
+            check_method(problem, method)
+            problem.method = method
         run.start()
         with problem.view.buffers_kept() if optimizer is None else nullcontext(), problem.view.constraints_named():
             if select is None:
@@ -95,11 +107,20 @@ def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> 
         return run.conclude(Stepping(problem, optimizer, run.tol))
     start = problem.space.read()
     if not is_random(problem, start):
+        if problem.method in FOR_KINKS:
+            problem.space.write(start)
+            return conclude_with_kinks(run, None, start, None)
         outcome = run.conclude(_default_method(run, start, warm))
         if outcome.status == "jumps":
             outcome = conclude_with_kinks(run, outcome.method, start, partial(_general_method, run, warm))
-        if outcome.status != "random":
+        if outcome.status != "random" or not problem.allows("UniversalMirrorProx"):
             return outcome
+    elif not problem.allows("UniversalMirrorProx"):
+        problem.space.write(start)
+        raise ValueError(
+            f"method={problem.method!r} needs a field that is the same at each call, and this one is random. Call "
+            ".eval() on modules and draw samples outside the function, or pass method='UniversalMirrorProx'."
+        )
     problem.space.write(start)
     method = Sampling(problem, run.tol)
     run.drive(method)
@@ -109,17 +130,30 @@ def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> 
 def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
     """With ``warm``, the method has to stay near its start, which the methods for games need not do."""
     problem = run.problem
-    if problem.noisy:
-        return (Denoising if has_fresh_noise(problem, start) else General)(problem, run.tol)
+    averages = problem.method == "UniversalMirrorProx" or (problem.method is None and has_fresh_noise(problem, start))
     problem.space.write(start)
-    if problem.game is not None and not warm:
-        return game_method(problem, run.tol, run.budget)
+    if averages:
+        return Denoising(problem, run.tol)
+
+    def chosen(*names: str) -> bool:
+        return not warm and METHODS[names[0]].applies(problem) and problem.method in (None, *names)
+
+    if chosen("halpern", "interior-point") and problem.matrix is not None:
+        return MatrixMethod(problem, problem.matrix, run.tol)
+    if chosen("pure strategies", "logit path"):
+        return NormalFormMethod(problem, problem.view.core.payoffs, run.tol)
+    if chosen("best responses", "regret matching", "logit path"):
+        return GeneralTreeMethod(problem, run.tol, run.budget)
+    if chosen("linear program", "regret matching"):
+        return ZeroSumMethod(problem, run.tol, run.budget)
     return _general_method(run, warm)
 
 
 def _general_method(run: Run, warm: bool) -> General:
     problem = run.problem
-    aids = [] if warm else interior_aids(problem, run.tol, run.budget)
-    method = General(problem, run.tol, aids + newton_aids(problem, run.tol))
-    method.stops_at_jumps = problem.chooses_criterion and not warm
+    aids = [] if warm or problem.noisy else [interior_aid(problem, run.tol, run.budget)]
+    if METHODS["newton"].applies(problem):
+        aids.append(newton_aid(problem, run.tol))
+    method = General(problem, run.tol, aids)
+    method.stops_at_jumps = problem.chooses_criterion and problem.method is None and not (warm or problem.noisy)
     return method

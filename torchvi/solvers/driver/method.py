@@ -15,7 +15,8 @@ DEFAULT_MAX_STEPS = 100_000
 class Method(ABC):
     """A run in progress. It lowers ``best_error``, the criterion at the flat point ``best()``, towards ``tol``."""
 
-    name = ""  # of whatever found the best point
+    name = ""  # of the method at work, which may change from step to step
+    _best: Tensor
     tol: float
     error = best_error = math.inf
     ended: str | None = None  # a status, once the method can go no further
@@ -25,8 +26,14 @@ class Method(ABC):
     @abstractmethod
     def step(self) -> None: ...
 
-    @abstractmethod
-    def best(self) -> Tensor: ...
+    def best(self) -> Tensor:
+        return self._best
+
+    def keep(self, x: Tensor, error: float) -> None:
+        """Make ``x`` the best point if its error is the least yet."""
+        if error < self.best_error:
+            self._best = x
+            self.best_error = error
 
     def latest(self) -> Tensor:
         """The flat point that the method has got to, whether or not it is the best."""

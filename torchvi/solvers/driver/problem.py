@@ -5,28 +5,34 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from ..._common.inputs import choice
-from ...operators import Operator
+from ..._common.inputs import choice, precise
+from ...operators import MatrixGame, NormalFormGame, Operator
 from ...operators._views.view import View
 
 Criterion = str | Callable[[Operator], float]
+_CONSTANT_SUM = 1e-15  # two payoffs whose sum varies by less than this share of their size differ by rounding alone
 
 
 class Problem:
     """Evaluates and measures flat points, and counts the evaluations.
 
-    ``game`` is set if the criterion is the gap of a game that can compute it from its own payoffs.
+    ``game`` is set if the criterion is the gap of a game that can compute it from its own payoffs. ``method`` is set
+    if the user has named the one method that may run.
     """
+
+    method: str | None = None
 
     def __init__(self, op: Operator, criterion: Criterion = "auto") -> None:
         self.view = View(op)
         self.op = op
         self.space = self.view.space
         self.noisy = self.view.noisy
+        self.size = sum(variable.numel() for variable in self.space.variables)
         self.evaluations = 0
         self.chooses_criterion = isinstance(criterion, str) and criterion == "auto"
         self._custom = criterion if callable(criterion) else None
@@ -50,6 +56,21 @@ class Problem:
                 "method. Use 'residual'."
             )
         return name if name != "auto" else "strong_gap" if self.space.bounded() else "residual"
+
+    def allows(self, method: str) -> bool:
+        return self.method in (None, method)
+
+    @cached_property
+    def matrix(self) -> Tensor | None:
+        """The first player's payoffs, if this is a game of two whose payoffs have a constant sum."""
+        game = self.view.core
+        if isinstance(game, MatrixGame):
+            return game.payoff
+        if not isinstance(game, NormalFormGame) or len(game.payoffs) != 2:
+            return None
+        tables = precise(game.payoffs).flatten(-2)
+        spread = tables.sum(0).amax(-1) - tables.sum(0).amin(-1)
+        return game.payoffs[0] if (spread <= _CONSTANT_SUM * tables.abs().amax((0, -1))).all() else None
 
     @property
     def has_exact_error(self) -> bool:

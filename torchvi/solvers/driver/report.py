@@ -9,10 +9,11 @@ from torch import Tensor
 from ..._common.draws import draws_kept
 from ..._common.progress import Bar
 from ...monitor.curves import constraint_values, fetched, loss_values
-from ...monitor.monitor import Monitor, record
+from ...monitor.monitor import Monitor, record, write_stage
 from .budget import Budget
 from .method import Method
 from .problem import Problem
+from .trace import Trace
 
 _HISTORY = 256  # the most entries kept; beyond that, every other one is dropped
 
@@ -28,11 +29,15 @@ class Reporter:
         self._monitor = monitor
         self._history: list[tuple[int, float]] = []
         self._stride = 1
+        self.trace = Trace(problem)
         self._bar = Bar(progress, desc="solve", unit=" steps", total=budget.max_steps)
 
     def __call__(self, method: Method) -> None:
         steps = self._budget.steps
         history = self._history
+        begun = self.trace.note(method)
+        if begun is not None and self._monitor is not None:
+            write_stage(self._monitor, steps, f"{begun.method}: {begun.reason}")
         due = self._monitor is not None and steps % self._monitor.every == 0
         if due and not method.best_error <= method.tol:  # the last record waits for the verdict
             self.write(method, method.best_error, method.latest())
@@ -41,7 +46,7 @@ class Reporter:
             if len(history) > _HISTORY:
                 self._history = history[::2]
                 self._stride = 2 * self._stride
-        self._bar.update(steps, f"{self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}")
+        self._bar.update(steps, f"{method.name}: {self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}")
 
     def history(self, error: float) -> list[tuple[int, float]]:
         """(step, least error) pairs, which end with the final ``error``."""
@@ -59,7 +64,7 @@ class Reporter:
             field = iter(problem.space.split(view.field(x, exact=True)))
         for slot in view.players():
             values[f"field_norm/{slot.name}"] = math.hypot(*(float(next(field).norm()) for _ in slot.variables))
-        stats = method.stats() | {"evaluations": problem.evaluations}
+        stats = method.stats() | {"evaluations": problem.evaluations, "stage": len(self.trace)}
         scalars = values | loss_values(view.losses()) | constraint_values([view.op])
         record(self._monitor, self._budget.steps, fetched(scalars), stats)
 

@@ -115,9 +115,9 @@ class Run:
             status = diagnose(self.problem, status, verdict.error, self.tol, self.budget, self._travel.ran_away)
         return Outcome(status, verdict.error, method)
 
-    def allow_rounding(self, error: float) -> None:
-        """Raise a default tolerance to ``error``, which is mostly rounding, if that is small in the problem's units."""
-        if self._tolerance is not None and self._tolerance.is_small(error):
+    def allow_rounding(self, error: float, scale: float) -> None:
+        """Raise a default tolerance to ``error``, which is mostly rounding, if that is small beside ``scale``."""
+        if self._tolerance is not None and self._tolerance.is_small(error) and error <= self._tolerance.share * scale:
             self.tol = max(self.tol, error)
 
     def _excuse(self, method: Method, error: float) -> bool:

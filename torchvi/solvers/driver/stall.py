@@ -14,6 +14,24 @@ _SAMPLE = _PATIENCE // 5  # idle steps between looks at the current error
 _EXPLODED = 1e30  # an error this many times the first is near overflow
 
 
+class Patience:
+    """The rule for a stall: the error has to fall to ``share`` of its mark within ``steps`` steps, and ``growth`` times
+    those that it took to get to the mark."""
+
+    def __init__(self, steps: float, growth: float = 0.0, share: float = 0.5, mark: float = math.inf) -> None:
+        self._steps = steps
+        self._growth = growth
+        self._share = share
+        self._mark = mark
+        self._marked = 0
+
+    def has_run_out(self, step: int, error: float) -> bool:
+        if error < self._share * self._mark:
+            self._mark = error
+            self._marked = step
+        return step - self._marked > self._steps + self._growth * self._marked
+
+
 class StallWatch:
     """Progress is a new least error, or a current error that falls steadily, as it does after a lucky early point."""
 

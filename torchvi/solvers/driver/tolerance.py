@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..linalg.probe import probe
 from .problem import Problem
 from .verdict import neighbours_error, rounding_floor
 
@@ -29,6 +30,7 @@ class Tolerance:
         self._problem = problem
         self._start = start
         self._default = default_tol(problem.space.coarsest)
+        self.share = self._default / _SMALL  # an error is small once it is below this share of its own scale
         self._most: float | None = None
         with problem.view.left_as_it_is():
             if problem.game is not None:  # in a batch, the smallest game has to be solved too
@@ -53,7 +55,23 @@ class Tolerance:
             measured = self._problem.measure(x, self._problem.field(x, exact=True))
             if not self.is_small(neighbours_error(self._problem, x, measured) - measured):
                 return False  # the error may only have been rounded to a small one
-            return error <= neighbours_error(self._problem, x, measured, _ROUNDINGS) - measured
+            within = error <= neighbours_error(self._problem, x, measured, _ROUNDINGS) - measured
+            return within and (self._problem.game is not None or self._excuses_each_entry(x))
+
+    def _excuses_each_entry(self, x: Tensor) -> bool:
+        """The rounding of a large entry says nothing for a small one, which has to be small or rounding by itself."""
+        space = self._problem.space
+
+        def residuals(x: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
+            x = space.project(x * (1 + nudge))
+            return space.residuals(x, self._problem.field(x, exact=True) * (1 + nudge))
+
+        own = residuals(x)
+        allowed = (self.share * residuals(self._start).abs()).clamp(min=self.aim)
+        nudge = _ROUNDINGS * space.eps * probe(x)
+        for direction in (nudge, -nudge, nudge.abs()):
+            allowed = allowed.fmax((residuals(x, direction) - own).abs())
+        return bool((own.abs() <= allowed).all())
 
     def _largest(self) -> float:
         if self._most is None:

@@ -33,9 +33,6 @@ class _Averaging(Planned):
         self._best = problem.space.read()
         self._optimizer = UniversalMirrorProx(problem.op, resample=True)
 
-    def best(self) -> Tensor:
-        return self._best
-
     def stats(self) -> dict[str, float]:
         return {name: self._optimizer.stats[name] for name in ("step_size", "backtracks")}
 
@@ -68,6 +65,7 @@ class Denoising(_Averaging):
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
         self._exact_method = General(problem, tol)
+        self.name = self._exact_method.name
         self.error = self.best_error = self._exact_method.best_error
         self.plan = self._plan()
 
@@ -76,22 +74,21 @@ class Denoising(_Averaging):
         first = self.best_error
         mark = math.inf
         method = self._exact_method
-        while self.best_error < mark / 2:  # far from the solution the noise may be small beside the field
+        # Far from the solution the noise may be small beside the field.
+        while self.problem.allows("mirror-prox") and self.best_error < mark / 2:
             mark = self.best_error
             for _ in range(_HALVING_STEPS):
                 method.step()
-                self._best = method.best()
                 self.error = method.error
-                self.best_error = method.best_error
+                self.keep(method.best(), method.best_error)
                 yield
+        self.name = _Averaging.name
         check = _FIRST_CHECK
         mark = math.inf
         for steps, average in self._averages(self._best if self.best_error <= _HEAD_START * first else start):
             if average is not None:
                 self.error = self.problem.error(average)
-                if self.error < self.best_error:
-                    self._best = average
-                    self.best_error = self.error
+                self.keep(average, self.error)
                 if not self.error < first / self.problem.space.eps:
                     self.shortfall = "diverged"
                     return
@@ -111,21 +108,24 @@ class Sampling(_Averaging):
 
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
-        self._estimate(0)
+        self.error = self.best_error = self._estimate(self._best, 0)
         self.plan = self._plan()
 
-    def _estimate(self, steps: int) -> None:
+    def _estimate(self, x: Tensor, steps: int) -> float:
         """The criterion under the mean field, plus that mean's own uncertainty, so that luck cannot make it small."""
         problem = self.problem
-        mean, uncertainty = mean_field(problem, self._best, max(32, steps // 4), exact=True)
+        mean, uncertainty = mean_field(problem, x, max(32, steps // 4), exact=True)
         reach = problem.space.width(probe(mean)) if problem.criterion == "strong_gap" else 1.0
-        self.error = self.best_error = problem.measure(self._best, mean) + reach * uncertainty
+        return problem.measure(x, mean) + reach * uncertainty
 
     def _plan(self) -> Iterator[None]:
         estimated = 1
+        first = self.error
         for steps, average in self._averages(self._best):
             if average is not None and steps >= 1.5 * estimated:
-                self._best = average
                 estimated = steps
-                self._estimate(steps)
+                self.error = self._estimate(average, steps)
+                if self.error <= first:  # a later estimate is a better one, so only the start competes with it
+                    self._best = average
+                    self.best_error = self.error
             yield

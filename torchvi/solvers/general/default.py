@@ -62,7 +62,7 @@ class General(Planned):
         self.tol = tol
         self._exponents = [0] * len(problem.space.variables)
         self._best = problem.space.read()
-        self.name = "mirror-prox"
+        self.name = problem.method or "mirror-prox"
         self._method = RestartedMirrorProx(OneRow(problem), self._best, tol)
         self._note()
         inside = problem.space.inside(self._best) if self.best_error > tol else self._best
@@ -70,7 +70,9 @@ class General(Planned):
             self._start_from(inside)
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
-        self._work = ((aid.name, progress) for aid in aids for progress in aid.run(self.best))
+        self._work = (
+            (aid.name, progress) for aid in aids if problem.allows(aid.name) for progress in aid.run(self.best)
+        )
         self._steps = 0
         self._owed = 0.0
         self._asked = 0.0
@@ -84,11 +86,16 @@ class General(Planned):
         marks = [(0, self.best_error)]
         origin = self._best
         looked = 0
+        if not self.problem.allows("mirror-prox"):
+            self._stuck = True
+            yield from self._call_aids(math.inf)
+            return
         while True:
             start = self._method.point
             for _ in range(length):
                 if self._stuck and self._has_aids:
                     break
+                self.name = "mirror-prox"
                 self._method.tol = self.tol
                 self._method.step()
                 self._steps += 1
@@ -134,10 +141,9 @@ class General(Planned):
             self._asked = progress.price
             self._owed = self._owed + progress.price
             self._stats = self._stats | (progress.stats or {})
-            if progress.x is not None and progress.error < self.best_error:
-                self._best = progress.x
-                self.best_error = progress.error
-                self.name = name
+            self.name = name
+            if progress.x is not None:
+                self.keep(progress.x, progress.error)
             self.error = self.best_error
             yield
         if self.best_error < before / 2:
@@ -158,10 +164,7 @@ class General(Planned):
     def _note(self) -> None:
         method = self._method
         self.error = float(method.error)
-        if method.best_error < self.best_error:
-            self._best = method.best.x
-            self.best_error = float(method.best_error)
-            self.name = "mirror-prox"
+        self.keep(method.best.x, float(method.best_error))
 
     def salvage(self) -> None:
         if not (self.problem.is_custom or self.problem.noisy):  # those would call the user's code again
@@ -174,9 +177,6 @@ class General(Planned):
 
     def at_rounding_floor(self) -> bool:
         return self.best_error <= rounding_floor(self.problem, self._best)
-
-    def best(self) -> Tensor:
-        return self._best
 
     def latest(self) -> Tensor:
         return self._method.point.x

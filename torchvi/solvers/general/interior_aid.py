@@ -36,9 +36,9 @@ _MAX_STEPS = 200
 _PATIENCE = 25
 
 
-def interior_aids(problem: Problem, tol: float, budget: Budget) -> list[Aid]:
+def interior_aid(problem: Problem, tol: float, budget: Budget) -> Aid:
     """The aid, for a problem on boxes and simplices."""
-    return [Aid("interior-point", lambda best: _Attempts(problem, tol, budget).run(best))]
+    return Aid("interior-point", lambda best: _Attempts(problem, tol, budget).run(best))
 
 
 class _Attempts:
@@ -47,7 +47,7 @@ class _Attempts:
         self._tol = tol
         self._budget = budget
         self._rows = OneRow(problem)
-        self._n = sum(variable.numel() for variable in problem.space.variables)
+        self._n = problem.size
         self._sparse = SparseJacobian(self._n, problem.space.eps) if self._n > _ALWAYS_DENSE else None
         self._system: System | None = None
         self._steps = count(1)

@@ -62,8 +62,7 @@ class Stepping(Method):
         with self.problem.view.buffers_kept():
             error = self.problem.error(x)
         if error < self.best_error and self.problem.space.contains(x):  # its domain may be an outdated one
-            self._best = x
-            self.best_error = error
+            self.keep(x, error)
         return error
 
     def resume(self, latest: Tensor) -> None:
@@ -71,9 +70,6 @@ class Stepping(Method):
 
     def at_rounding_floor(self) -> bool:
         return self.best_error <= rounding_floor(self.problem, self._best)
-
-    def best(self) -> Tensor:
-        return self._best
 
     def latest(self) -> Tensor:
         return self.problem.space.read()

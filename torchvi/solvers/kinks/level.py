@@ -10,15 +10,13 @@ from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._common.inputs import precise
 from ...domains.block import Block
 from ...domains.cuts import non_negative_fit
 from ..driver.rows import host
-from .accuracy import Means
-from .search import Search
+from .search import Search, like
 
 _LEVEL = 0.3  # the share of the present bound that the next point has to keep from every cut
 _KEPT_CUTS = 6  # for each unknown; beyond that, those that have been idle for longest go
@@ -92,15 +90,13 @@ def level_method(search: Search, x: Tensor) -> Iterator[None]:
     level = np.inf
 
     def offer(weights: dict[int, float]) -> None:
-        points, fields = (torch.stack(own) for own in zip(*(evaluations[i] for i in weights)))
-        shares = torch.tensor(list(weights.values()), dtype=torch.float64, device="cpu")
-        search.offer(Means.of(space, points, fields, shares), (points, shares))
+        search.offer_weighted([(evaluations[i], weight) for i, weight in weights.items()])
 
     for step in count():
         x, g = search.evaluate(x)
         evaluations[step] = x, g
         offer({step: 1.0})
-        slope = host(g + _regularizers_slope(search, x))
+        slope = search.slope(x, g)
         rows.add((slope * units)[None], (slope @ host(x))[None], step)
         here = host(x) / units
         rounds = 0
@@ -112,17 +108,17 @@ def level_method(search: Search, x: Tensor) -> Iterator[None]:
             weights = multipliers * rows.depths
             if weights.any():
                 offer(dict(zip(rows.sources[weights > 0].tolist(), weights[weights > 0].tolist())))
-            if found is None or not search.reaches(_like(found * units, x)):
+            if found is None or not search.reaches(like(found * units, x)):
                 level /= 2
                 continue
-            inside = host(space.project(_like(found * units, precise(x)))) / units
+            inside = host(space.project(like(found * units, precise(x)))) / units
             outside = np.linalg.norm(found - inside) > _MISSED * np.linalg.norm(found - here)
             if not (curved and outside) or rounds == _DOMAIN_ROUNDS:
                 break
             outward = found - inside  # entries that a set ties together share a unit, so this is its normal
             rows.add(outward[None], (outward @ inside)[None])
             rounds += 1
-        x = space.project(_like(inside * units, x))
+        x = space.project(like(inside * units, x))
         level = min(2 * level, _LEVEL * search.bound)
         rows.prune(_KEPT_CUTS * len(units) + 50)
         evaluations = {i: evaluations[i] for i in rows.sources[rows.sources >= 0].tolist()}
@@ -147,18 +143,3 @@ def _add_sides(rows: HalfSpaces, search: Search, x: Tensor, units: np.ndarray) -
         for normals, bounds in ((-own, -low), (own, high), (sums, totals), (-sums, -totals)):
             rows.add(normals[np.isfinite(bounds)], bounds[np.isfinite(bounds)], lasting=True)
     return curved
-
-
-def _regularizers_slope(search: Search, x: Tensor) -> Tensor:
-    space = search.space
-    slopes = []
-    for block, part in zip(space.blocks, space.split(x)):
-        with torch.enable_grad():
-            leaf = part.detach().requires_grad_()
-            value = block.value(leaf)
-            slopes.append(torch.autograd.grad(value, leaf)[0] if value.requires_grad else torch.zeros_like(part))
-    return space.flatten(slopes)
-
-
-def _like(x: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(x).to(like.dtype).to(like.device)

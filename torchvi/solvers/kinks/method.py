@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -11,13 +13,19 @@ from torch import Tensor
 from ..._common.errors import NonFiniteError
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
+from ..driver.stall import Patience
+from ..table import METHODS
 from .accuracy import Means
+from .ellipsoid import ellipsoid_method
 from .level import level_method
 from .search import Search
 from .slack import mirror_prox_with_slack
 
 CRITERION = "weak_gap_bound"
-_MOST_FOR_CUTS = 300  # unknowns; a step of the level method costs their cube
+NAMES = ("level", "mirror-prox with slack", "ellipsoid")
+_EVEN = 500  # unknowns at which level and mirror-prox take one step each in turn; a level step costs their cube,
+_SETUP = 16  # and its first costs as much as this many
+_ROUNDINGS = 4.0  # a bound within this factor of its allowance for rounding is as small as the dtype allows
 _PATIENCE = 10  # steps for each unknown, and
 _LEAST_PATIENCE = 200  # at least these, in which the level method has to halve its bound
 _SLOWEST = 16  # mirror-prox halves its bound as the run grows 4-fold; it is given this factor
@@ -25,7 +33,7 @@ _FIRST_LOOK = 32  # the points are tested for monotonicity at this step, and whe
 
 
 class Kinked(Planned):
-    """The level method or mirror-prox with slack, by the problem's size. Its error is the certificate's bound."""
+    """The methods for kinks, which improve one certificate. The error is the certificate's bound."""
 
     step_limit = DEFAULT_MAX_STEPS
 
@@ -35,6 +43,8 @@ class Kinked(Planned):
         self.first_bound = math.inf
         self._search = Search(problem, start, x)
         self._x = x
+        self._price = (len(x) / _EVEN) ** 3
+        self.name = problem.method or ("level" if _SETUP * self._price < 1 else "mirror-prox with slack")
         self.plan = self._plan()
 
     @property
@@ -48,8 +58,13 @@ class Kinked(Planned):
     def latest(self) -> Tensor:
         return self._search.latest
 
-    def floor(self) -> float:
-        return self._search.floor()
+    def is_rounding(self, bound: float) -> bool:
+        return bound <= _ROUNDINGS * self._search.floor()
+
+    def least_scale(self) -> float:
+        """The gap that the weakest entry of the field makes over a distance like the answer's own size."""
+        forces = self._search.forces
+        return float(forces[forces > 0].min() * self.best().norm()) if forces.any() else 0.0
 
     def verdict(self) -> float:
         """The bound, worked out afresh, or infinity if the field is seen not to be monotone."""
@@ -68,31 +83,51 @@ class Kinked(Planned):
     def _plan(self) -> Iterator[None]:
         search = self._search
         try:
-            if len(self._x) <= _MOST_FOR_CUTS:
-                self.name = "level"
-                patience = max(_PATIENCE * len(self._x), _LEAST_PATIENCE)
-                yield from self._follow(level_method(search, self._x), patience, growth=0)
-            else:
-                self.name = "mirror-prox with slack"
-                yield from self._follow(mirror_prox_with_slack(search, self._x), 10 * _LEAST_PATIENCE, _SLOWEST)
+            yield from self._follow(self._turns())
         except NonFiniteError:  # the field is not defined on all of the domain
             self.monotone = False
+        if self.monotone and self._may_run("ellipsoid") and not self.is_rounding(search.bound):
+            self.name = "ellipsoid"
+            with suppress(NonFiniteError):  # it looks farther afield than the answer needs
+                yield from self._follow(ellipsoid_method(search, self.best()))
         self.error = self.best_error = search.bound
 
-    def _follow(self, steps: Iterator[None], patience: int, growth: int) -> Iterator[None]:
-        """Go on for as long as the bound halves within ``patience`` steps, plus ``growth`` times the steps before."""
-        search = self._search
-        mark = math.inf
-        marked = 0
+    def _may_run(self, name: str) -> bool:
+        return self._search.problem.allows(name) and METHODS[name].applies(self._search.problem)
+
+    def _turns(self) -> Iterator[None]:
+        """The level method needs fewer steps, but dearer ones, so mirror-prox gets more of the turns as they grow."""
+        slack = self._until_stalled("mirror-prox with slack", mirror_prox_with_slack(self._search, self._x))
+        if self._may_run("level"):
+            owed = _SETUP * self._price
+            yield from islice(slack, int(owed))
+            for _ in self._until_stalled("level", level_method(self._search, self._x)):
+                yield
+                owed = owed % 1 + self._price
+                yield from islice(slack, int(owed))
+        if not self._may_run("ellipsoid"):
+            yield from slack
+
+    def _until_stalled(self, name: str, steps: Iterator[None]) -> Iterator[None]:
+        if not self._may_run(name):
+            return
+        if name == "level":
+            patience = Patience(max(_PATIENCE * len(self._x), _LEAST_PATIENCE))
+        else:
+            patience = Patience(_PATIENCE * _LEAST_PATIENCE, _SLOWEST)
         for step, _ in enumerate(steps, 1):
-            if step == 1:
+            self.name = name
+            if patience.has_run_out(step, self._search.bound):
+                return
+            yield
+
+    def _follow(self, steps: Iterator[None]) -> Iterator[None]:
+        """Report the bound after each step, for as long as the field seems monotone."""
+        search = self._search
+        for step, _ in enumerate(steps, 1):
+            if self.first_bound == math.inf:
                 self.first_bound = search.bound
             self.error = self.best_error = search.bound
-            if search.bound < mark / 2:
-                mark = search.bound
-                marked = step
-            if step - marked > patience + growth * marked:
-                return
             if step >= _FIRST_LOOK and step.bit_count() == 1 and search.sample.refutes():
                 self.monotone = False
                 return

@@ -1,15 +1,17 @@
-"""What the two methods for kinks share: their evaluations, the best certificate so far, and the scale of the search."""
+"""What the methods for kinks share: their evaluations, the best certificate so far, and the scale of the search."""
 
 from __future__ import annotations
 
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.errors import non_finite_field
 from ..driver.problem import Problem
+from ..driver.rows import host
 from .accuracy import Means
 from .monotonicity import Sample
 
@@ -27,6 +29,7 @@ class Search:
         self.terms: tuple[Tensor, Tensor] | None = None  # the points and weights of ``means``, if they were kept
         self.bound = math.inf
         self.latest = x
+        self.forces = torch.zeros_like(x)  # the largest size that each entry of the field has had
         self._start = start
         self._diameters = self.space.diameters(x)
         self.radius = math.hypot(*self._diameters)
@@ -42,8 +45,27 @@ class Search:
         if not math.isfinite(float(g.sum())):
             raise non_finite_field()
         self.latest = x
+        self.forces = self.forces.maximum(g.abs())
         self.sample.note(x, g)
         return x, g
+
+    def slope(self, x: Tensor, g: Tensor) -> np.ndarray:
+        """The normal of the cut at ``x``: the field ``g`` plus the regularizers' slope."""
+        if self.space.regularized:
+            with torch.enable_grad():
+                leaf = x.detach().requires_grad_()
+                value = sum(block.value(part) for block, part in zip(self.space.blocks, self.space.split(leaf)))
+                if isinstance(value, Tensor) and value.requires_grad:
+                    g = g + torch.autograd.grad(value, leaf)[0]
+        return host(g)
+
+    def offer_weighted(self, terms: list[tuple[tuple[Tensor, Tensor], float]]) -> None:
+        """Offer the certificate that some evaluations and their weights make."""
+        if terms:
+            evaluations, weights = zip(*terms)
+            points, fields = (torch.stack(own) for own in zip(*evaluations))
+            shares = torch.tensor(weights, dtype=torch.float64, device="cpu")
+            self.offer(Means.of(self.space, points, fields, shares), (points, shares))
 
     def measure(self, means: Means) -> float:
         if self.space.bounded():
@@ -79,3 +101,7 @@ class Search:
 
     def _radius_at(self, x: Tensor) -> float:
         return _RADIUS * max(float((x - self._start).norm()), float(x.norm()))
+
+
+def like(x: np.ndarray, other: Tensor) -> Tensor:
+    return torch.from_numpy(x).to(other.dtype).to(other.device)

@@ -57,7 +57,9 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
             else:
                 step /= 2
             yield
-        changes = [math.sqrt(float(part.sum()) / taken) or old for part, old in zip(space.split(squares), changes)]
+        changes = [
+            math.sqrt(float(part.sum()) / max(taken, 1)) or old for part, old in zip(space.split(squares), changes)
+        ]
 
 
 def _begin(search: Search, x: Tensor, g: Tensor, weight: float = 1.0) -> Means:

@@ -12,12 +12,11 @@ from ..general.default import Aid, Progress
 from .path import Path
 from .stabilizers import Stabilizer
 
-_LARGEST = 300  # unknowns: each step factors a dense matrix, and there may be hundreds of steps
 _MAX_STEPS = 400
 _PRICE = 1000  # in steps of mirror-prox
 
 
-def newton_aids(problem: Problem, tol: float) -> list[Aid]:
+def newton_aid(problem: Problem, tol: float) -> Aid:
     """Newton's method along the path from the best point to the nearest solution, whatever the scaling."""
 
     def run(best: Callable[[], Tensor]) -> Iterator[Progress]:
@@ -34,4 +33,4 @@ def newton_aids(problem: Problem, tol: float) -> list[Aid]:
             yield found.pop() if found else Progress()
         yield from found
 
-    return [Aid("newton", run)] if sum(x.numel() for x in problem.space.variables) <= _LARGEST else []
+    return Aid("newton", run)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ....domains.treeplex import Level
 from ....operators.finite.extensive import earnings
+from ...driver.stall import Patience
 from ..support import finish
 from ..tracing import FINISH_STEPS, PRIORS, trace
 from .method import TreeMethod
@@ -34,18 +34,21 @@ class GeneralTreeMethod(TreeMethod):
     The path, and Newton's method on the support, need dense matrices. So a large tree has only the first two.
     """
 
+    name = "best responses"
     _exact = False  # whether the game is solved as well as the dtype allows
 
     def _plan(self) -> Iterator[None]:
         self._floor = _FLOOR * torch.finfo(self._leaves.payoffs.dtype).eps * float(self._leaves.payoffs.abs().sum())
-        yield from self._best_responses()
+        allows = self._problem.allows
+        if allows("best responses"):
+            yield from self._best_responses()
         size = sum(len(own.decision) for own in self._treeplexes)
         states = States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
         # A step of the path costs about this many rounds. The two take turns, and the path gets most of the time.
         price = 2 + (3e-11 * size**3 + 1e-7 * size**2) / (1e-3 + 2e-8 * self._leaves.payoffs.numel())
-        rounds = self._regret_matching(states, price)
+        rounds = self._regret_matching(states, price) if allows("regret matching") else iter(())
         yield from islice(rounds, int(10 * price))
-        if states is not None:
+        if states is not None and allows("logit path"):
             for _ in chain.from_iterable(self._path(states, attempt) for attempt in range(len(PRIORS))):
                 yield
                 yield from islice(rounds, int(price / 4))
@@ -56,8 +59,8 @@ class GeneralTreeMethod(TreeMethod):
         if self._exact:
             self.ended = self.shortfall
 
-    def _offer(self, plans: list[Tensor], name: str) -> None:
-        super()._offer(plans, name)
+    def _offer(self, plans: list[Tensor]) -> None:
+        super()._offer(plans)
         if self._best.dtype == plans[0].dtype:
             self._exact |= self.error <= self._floor
         else:  # once the game is solved, only the rounding to the variables' dtype is left
@@ -78,38 +81,37 @@ class GeneralTreeMethod(TreeMethod):
                 kept = best * own.behaviour(plans[i])  # among equals, a player stays with what it had
                 kept[1:] = torch.where(own.sums(kept) > 0, kept[1:], best[1:])
                 plans[i] = own.plan(own.behaviour(kept))
-            self._offer(plans, "best responses")
+            self._offer(plans)
             yield
 
     def _regret_matching(self, states: States | None, price: float) -> Iterator[None]:
         due = _FIRST_ROUNDS
         next_finish = 4 * price
-        mark = math.inf
-        marked = 0
+        patience = Patience(_PATIENCE, growth=3)
         for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes, _FORESIGHT), 1):
+            self.name = "regret matching"
             self._problem.evaluations += 1
             if count >= due:
                 due = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN)
                 candidates = []
                 for plans in (latest, averages):
-                    self._offer(plans, "regret matching")
+                    self._offer(plans)
                     candidates.append((self.error, plans))
                 error, plans = min(candidates, key=lambda candidate: candidate[0])
                 if states is not None and count >= next_finish and self.best_error > self.tol:
                     next_finish = max(1.5 * count, count + 4 * price)
-                    self._offer(states.plans(finish(states, states.point(plans), FINISH_STEPS)), "regret matching")
-                if error < mark / 2:
-                    mark = error
-                    marked = count
-                elif count > _PATIENCE + 4 * marked:
+                    self._offer(states.plans(finish(states, states.point(plans), FINISH_STEPS)))
+                if patience.has_run_out(count, error):
                     return
             yield
 
     def _path(self, states: States, attempt: int) -> Iterator[float]:
         def offer(chosen: Tensor, x: Tensor) -> Tensor:
-            self._offer(states.plans(x), "logit path")
+            self.name = "logit path"
+            self._offer(states.plans(x))
             return torch.ones_like(chosen, dtype=torch.bool)
 
         for precision in trace(states, states.owner[:1], self._leaves.payoffs, attempt, offer):
+            self.name = "logit path"
             self._problem.evaluations += 2
             yield precision

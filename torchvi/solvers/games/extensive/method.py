@@ -32,6 +32,7 @@ class TreeMethod(Planned):
         self._problem = problem
         self._leaves = problem.game.leaves()
         self.tol = tol
+        self.name = problem.method or self.name
         self._budget = budget
         self._treeplexes: list[Any] = [block.domain for block in problem.space.blocks]
         self._best = problem.space.read()
@@ -41,27 +42,22 @@ class TreeMethod(Planned):
     @abstractmethod
     def _plan(self) -> Iterator[None]: ...
 
-    def best(self) -> Tensor:
-        return self._best
-
-    def _offer(self, plans: list[Tensor], name: str) -> None:
+    def _offer(self, plans: list[Tensor]) -> None:
         x = self._problem.space.flatten(own.plan(own.behaviour(plan)) for own, plan in zip(self._treeplexes, plans))
         self.error = self._problem.error(x)
         self._problem.evaluations += 1
-        if self.error < self.best_error:
-            self._best = x
-            self.best_error = self.error
-            self.name = name
+        self.keep(x, self.error)
 
 
 class ZeroSumMethod(TreeMethod):
     """Regret matching, which is quick to a loose tolerance, and then the exact linear program."""
 
     def _rounds(self, rounds: Iterator[tuple[list[Tensor], list[Tensor]]], count: int) -> Iterator[None]:
-        for i, (plans, _) in enumerate(islice(rounds, count)):
+        for i, (plans, _) in enumerate(islice(rounds, count if self._problem.allows("regret matching") else 0)):
+            self.name = "regret matching"
             self._problem.evaluations += 1
             if i % _MEASURE_EVERY == 0:
-                self._offer(plans, "regret matching")
+                self._offer(plans)
             yield
 
     def _plan(self) -> Iterator[None]:
@@ -69,10 +65,11 @@ class ZeroSumMethod(TreeMethod):
         rounds = regret_matching(self._leaves, self._treeplexes)
         values = payoff.values()
         yield from self._rounds(rounds, 1 + len(values) // _ENTRIES_A_ROUND)
-        for method in ("highs", "highs-ipm"):
+        for method in ("highs", "highs-ipm") if self._problem.allows("linear program") else ():
+            self.name = "linear program"
             plans = solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())
             if plans is not None:
-                self._offer(plans, "linear program")
+                self._offer(plans)
             yield
         if self.best_error > _FLOOR * self._problem.space.eps * float(values.abs().max()):
             yield from self._rounds(rounds, _MOST_ROUNDS)

@@ -11,6 +11,17 @@ from torch import Tensor
 from ....domains.simplex import project_simplex
 from ...linalg.probe import probe
 
+_SAFETY = 0.99  # the step is this share of the largest that is stable,
+_RETREAT = 0.9  # and shrinks by this if the matrix's norm proves larger than its estimate
+_LEAST_NORM = 1e-3  # of a matrix whose entries have been scaled to size 1
+_MOST_BALANCE = 1e4  # between the players' steps
+_RESTART_PERIOD = 8  # steps between looks at whether a restart is due
+# It is due once the squared residual has fallen to the first share, or rises below the second, or once the third share
+# of the whole run has passed without one.
+_SUFFICIENT = 0.04
+_NECESSARY = 0.25
+_ARTIFICIAL = 0.36
+_NEWTON_STEPS = 30  # of a projection, before it falls back on a sort
 _POWER_ITERATIONS = 12
 SETUP_EVALUATIONS = 1 + _POWER_ITERATIONS
 
@@ -33,7 +44,7 @@ class Halpern:
         y = y.to(matrix.dtype)
         self.sizes = [len(x), len(y), len(x), len(y)]
         self.state = self.anchor = self.image = torch.cat([x, y, self.matrix @ y, self.transposed @ x])
-        self.step_size = 0.99 / self._norm()
+        self.step_size = _SAFETY / self._norm()
         self.balance = 1.0
         self.steps = self.age = self.restarts = 0
         self.first = self.last = math.inf
@@ -46,7 +57,7 @@ class Halpern:
         for _ in range(_POWER_ITERATIONS):
             u = self.matrix @ torch.nn.functional.normalize(v - v.mean(), dim=0)
             v = self.transposed @ (u - u.mean())
-        return max(math.sqrt(float((v - v.mean()).norm())), 1e-3)
+        return max(math.sqrt(float((v - v.mean()).norm())), _LEAST_NORM)
 
     def strategies(self) -> tuple[Tensor, Tensor]:
         x, y, *_ = self.image.split_with_sizes(self.sizes)
@@ -64,7 +75,7 @@ class Halpern:
         self.image = torch.cat([new_x, new_y, new_rewards, new_costs])
         self.steps = self.steps + 1
         self.age = self.age + 1
-        if (self.age == 1 or self.age % 8 == 0) and self._restart_is_due(up, down):
+        if (self.age == 1 or self.age % _RESTART_PERIOD == 0) and self._restart_is_due(up, down):
             self._restart()
         else:
             self.state = self.state.lerp(self.image, 2.0).lerp_(self.anchor, 1 / (self.age + 1))
@@ -77,16 +88,16 @@ class Halpern:
             self.first = self.last = abs(square)
             return False
         if square < 0 or square > 2 * self.first:  # the residual cannot grow unless the norm was underestimated
-            self.step_size *= 0.9
+            self.step_size *= _RETREAT
             return True
         rising = square > self.last
         self.last = square
-        return square <= 0.04 * self.first or (rising and square <= 0.25 * self.first) or self.age >= 0.36 * self.steps
+        return square <= (_NECESSARY if rising else _SUFFICIENT) * self.first or self.age >= _ARTIFICIAL * self.steps
 
     def _restart(self) -> None:
         dx, dy, *_ = (float(part.norm()) for part in (self.image - self.anchor).split_with_sizes(self.sizes))
         if min(dx, dy) > 0:  # the player with farther to go gets the longer step
-            self.balance = min(max(math.sqrt(self.balance * dx / dy), 1e-4), 1e4)
+            self.balance = min(max(math.sqrt(self.balance * dx / dy), 1 / _MOST_BALANCE), _MOST_BALANCE)
         self.state = self.anchor = self.image
         self.age = 0
         self.restarts = self.restarts + 1
@@ -100,7 +111,7 @@ class _Projection:
 
     def __call__(self, v: Tensor) -> Tensor:
         support = -1
-        for _ in range(30):
+        for _ in range(_NEWTON_STEPS):
             z = (v - self.threshold).relu_()
             previous = support
             support = int(z.count_nonzero())

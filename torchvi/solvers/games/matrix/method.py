@@ -12,6 +12,7 @@ from ...._common.inputs import precise
 from ....operators.finite.matrix import duality_gaps
 from ...driver.method import Planned
 from ...driver.problem import Problem
+from ...driver.stall import Patience
 from ..normal_form.games import Games
 from ..support import finish
 from ..tracing import FINISH_STEPS
@@ -20,6 +21,11 @@ from .interior import InteriorPoint
 
 _MAX_INTERIOR_STEPS = 80
 _MAX_HALPERN_STEPS = 200_000
+_LIKELY_STEPS = 3  # first-order steps, times the root of the payoffs' size over tol, as measured on random games
+# first-order steps in which the gap has to fall to a share of itself; in float32 there is a finer dtype to turn to
+_PATIENCE = 10_000
+_COARSE_PATIENCE = 300
+_PROGRESS = 0.99
 _SMALL_SPARSE = 1_000_000  # up to this many entries in all, a sparse game is cheap to solve as a dense one
 _CHUNK_ENTRIES = 2**24  # a batch goes through the interior-point method in parts of this size
 
@@ -32,8 +38,6 @@ class MatrixMethod(Planned):
     spared the slow work on its last digits.
     """
 
-    name = "interior-point"
-
     def __init__(
         self, problem: Problem, payoff: Tensor, tol: float, enough: float = 0.0, roundings: float = 10.0
     ) -> None:
@@ -43,7 +47,7 @@ class MatrixMethod(Planned):
         self._roundings = roundings
         payoff = precise(payoff.detach())
         *_, self.m, self.n = payoff.shape
-        if payoff.is_sparse and self.m * self.n <= _SMALL_SPARSE:
+        if payoff.is_sparse and (self.m * self.n <= _SMALL_SPARSE or problem.method == "interior-point"):
             payoff = payoff.to_dense()
         self.sparse = payoff.is_sparse
         self.payoff = payoff.coalesce() if self.sparse else payoff.reshape(-1, self.m, self.n)
@@ -61,6 +65,13 @@ class MatrixMethod(Planned):
         self.gaps = torch.full_like(low, math.inf)
         self._stats: dict[str, float | Tensor] = {}  # a tensor is read from the device only on request
         self._offer(torch.arange(len(low), device=low.device), self.rows, self.columns, normalize=False)
+        self._budget = _interior_cost(self.m, self.n, len(self.gaps))
+        if self.sparse or problem.method == "halpern":
+            self._budget = _MAX_HALPERN_STEPS
+        likely = _LIKELY_STEPS * (self.scale / max(tol, 1e-300)).sqrt()
+        cheaper = (likely < self._budget) | self.sparse if problem.method is None else problem.method == "halpern"
+        self._first = ((self.gaps > tol) & cheaper).nonzero()[:, 0]
+        self.name = problem.method or ("halpern" if len(self._first) else "interior-point")
         self.plan = self._plan()
 
     def best(self) -> Tensor:
@@ -70,11 +81,9 @@ class MatrixMethod(Planned):
         return {name: float(value) for name, value in self._stats.items()}
 
     def _plan(self) -> Iterator[None]:
-        budget = _MAX_HALPERN_STEPS if self.sparse else _interior_cost(self.m, self.n, len(self.gaps))
-        likely = 3 * (self.scale / max(self.tol, 1e-300)).sqrt()  # first-order steps, as measured on random games
-        for game in ((self.gaps > self.tol) & ((likely < budget) | self.sparse)).nonzero()[:, 0]:
-            yield from self._first_order(game, budget)
-        if not self.sparse:
+        for game in self._first:
+            yield from self._first_order(game, self._budget)
+        if not self.sparse and self.problem.allows("interior-point"):
             for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
                 yield from self._interior(games)
             for game in self._unfinished(self.floor.clamp(min=self._enough)):
@@ -82,7 +91,8 @@ class MatrixMethod(Planned):
                 self._offer(game[None], x[None], y[None])
                 yield
             for game in self._unfinished((self._roundings * self.floor).clamp(min=self._enough)):
-                yield from self._first_order(game, _MAX_HALPERN_STEPS)
+                if self.problem.allows("halpern"):
+                    yield from self._first_order(game, _MAX_HALPERN_STEPS)
 
     def _unfinished(self, tol: float | Tensor) -> Tensor:
         return (self.gaps > tol).nonzero()[:, 0]
@@ -125,11 +135,10 @@ class MatrixMethod(Planned):
             method = Halpern(matrix if self.sparse else matrix[0], self.rows[game], self.columns[game])
             self.problem.evaluations += SETUP_EVALUATIONS
             limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
-            patience = 300 if dtype != self.payoff.dtype else 10_000
-            mark = float(self.gaps[game])
-            marked = 0
+            gap = float(self.gaps[game])
+            patience = Patience(_PATIENCE if dtype == self.payoff.dtype else _COARSE_PATIENCE, 1, _PROGRESS, gap)
             target = self.tol
-            while float(self.gaps[game]) > max(self.tol, limit) and method.steps - marked <= patience + marked:
+            while float(self.gaps[game]) > max(self.tol, limit) and not patience.has_run_out(method.steps, gap):
                 if steps >= budget:
                     return
                 estimate = scale * method.step()
@@ -140,9 +149,6 @@ class MatrixMethod(Planned):
                     x, y = method.strategies()
                     gap = float(self._offer(games, x[None], y[None]))
                     target = min(target, 0.9 * estimate) if estimate <= target else target
-                    if gap < 0.99 * mark:
-                        mark = gap
-                        marked = method.steps
                 yield
             if self.gaps[game] <= max(self.tol, float(self.floor[game]) / 100):
                 return

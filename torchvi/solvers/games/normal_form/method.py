@@ -24,11 +24,10 @@ _CHUNK_ENTRIES = 2**22  # a batch is traced in parts whose tables and matrices h
 class NormalFormMethod(Planned):
     """The best pure equilibrium if there is one, and else the first that a finish from the logit path certifies."""
 
-    name = "logit path"
-
     def __init__(self, problem: Problem, payoffs: Tensor, tol: float) -> None:
         self._problem = problem
         self.tol = tol
+        self.name = problem.method or "pure strategies"
         players = len(payoffs)
         self._given = Games(precise(payoffs).reshape(players, -1, *payoffs.shape[-players:]).transpose(0, 1))
         tables, ranges = normalised(self._given.tables)
@@ -80,12 +79,16 @@ class NormalFormMethod(Planned):
         return (self._gaps > self.tol) & ~self._exact
 
     def _plan(self) -> Iterator[None]:
-        found, x = self._given.pure_equilibria()
-        chosen = (found & (self._gaps > self.tol)).nonzero()[:, 0]
-        if chosen.numel():
-            self._offer(chosen, x[chosen])
-        self.name = "pure strategies"
-        yield
+        if self._problem.allows("pure strategies"):
+            found, x = self._given.pure_equilibria()
+            chosen = (found & (self._gaps > self.tol)).nonzero()[:, 0]
+            if chosen.numel():
+                self._offer(chosen, x[chosen])
+            yield
+        if self._problem.allows("logit path"):
+            yield from self._paths()
+
+    def _paths(self) -> Iterator[None]:
         self.name = "logit path"
         if is_wide(self._games.counts):
             for game in self._unfinished().nonzero():
