@@ -10,9 +10,9 @@ from typing import Any
 import torchvi
 
 ROOT = Path(__file__).parents[1]
-MODULES = (torchvi, torchvi.optim, torchvi.criteria)
+MODULES = (torchvi, torchvi.optim, torchvi.criteria, torchvi.problems)
 NAMES = {name: f"{module.__name__}.{name}" for module in MODULES for name in module.__all__}
-del NAMES["optim"], NAMES["criteria"]
+del NAMES["optim"], NAMES["criteria"], NAMES["problems"]
 
 project = "torchvi"
 release = torchvi.__version__

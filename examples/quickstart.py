@@ -1,17 +1,20 @@
 """The README's first example, adaptive mirror-prox on a noisy saddle, beside descent-ascent. Then ``solve``."""
 
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 
 import torchvi as vi
 
 
+def make_saddle() -> vi.Saddle:
+    box = vi.Box(-1, 1)
+    return vi.Saddle(lambda x, y: x * y, vi.Player(0.5, box), vi.Player(0.0, box))
+
+
 def run(name: str, method: type, **options: object) -> tuple[torch.optim.Optimizer, torch.Tensor]:
     """The optimizer after 200 steps on min over x, max over y of x y, and the points that it passed."""
-    box = vi.Box(-1, 1)
-    saddle = vi.Saddle(lambda x, y: x * y, vi.Player(0.5, box), vi.Player(0.0, box))
+    saddle = make_saddle()
     oracle = vi.InexactOracle(saddle, vi.BoundedNoise(1e-3), seed=0)
     opt = method(oracle, **options)
     path = [[0.5, 0.0]]
@@ -21,22 +24,6 @@ def run(name: str, method: type, **options: object) -> tuple[torch.optim.Optimiz
             path.append([x.item() for x in saddle.variables()])
     print(f"{name}: distance to the saddle point {vi.criteria.distance(saddle, [0, 0]):.3f}")
     return opt, torch.tensor(path)
-
-
-def plot(paths: dict[str, torch.Tensor]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
-    plane, curves = figure.subplots(1, 2, width_ratios=(1, 1.3))
-    for name, path in paths.items():
-        plane.plot(*path[:70].T, ".-", label=name, linewidth=1, markersize=4)
-        curves.semilogy(path.norm(dim=1), label=name)
-    plane.set(xlabel="x", ylabel="y", aspect=1)
-    curves.set(xlabel="step", ylabel="distance to the saddle point")
-    curves.legend(loc="lower right")
-    file = Path("runs/quickstart.png")
-    figure.savefig(file)
-    print(f"plot: {file}")
 
 
 _, outwards = run("descent-ascent", vi.optim.ProjectedGradient, lr=0.2)
@@ -50,4 +37,6 @@ print("rock, paper, scissors:", solution.x[0].numpy().round(6))
 
 print("curves: tensorboard --logdir runs/quickstart, then open http://localhost:6006/#custom_scalars")
 if find_spec("matplotlib"):
-    plot({"descent-ascent": outwards, "AdaptiveMirrorProx": inwards})
+    paths = {"descent-ascent": outwards[:70], "AdaptiveMirrorProx": inwards}
+    vi.plot_field(make_saddle(), paths).savefig("runs/quickstart.png")
+    print("plot: runs/quickstart.png")

@@ -32,6 +32,12 @@ CASES = {
     "worst_tenth": r"robust: +mean loss 0\.\d+, worst tenth",
     "preference_game": rf"weight 1: .*closed form by {TINY}",
     "learn_toll": r"travel time 1.5000",
+    "methods/bilinear": r"neous +0.03 +1.7 .*\nalternating +0.9 +0.9 .*\naveraged +0.03 +0.0.*\nextragradient +0.7 +\S+e-13",
+    "methods/same_sample": r"same +\S+ +\S+e-1\d .*\nindependent +\S+ +[2-9]\.",
+    "methods/double_step": r"one step size +1 +0\.[3-9].*\ndouble step +1 +0\.0",
+    "methods/variance_reduction": r"extragradient +\S+ +0\.\d+ .*\nvariance reduced +\S+ +\S+e-(0[7-9]|1\d)",
+    "methods/forsaken": r"extragradient: distance 1\.\d+\nLookahead: distance 0.000",
+    "methods/comonotone": r"rho = 0 +1 +\S+e\+.*\nrho = -1/3 +1 +0.042",  # the paper's bound, 2 sqrt(2) / (200 / 3)
     "papers/mirror_prox --finest 0.02": r"Hölder 0.0.*exponent 2.[01]",
     "papers/lecture --size 1000": r"1e-10 +\d\d \d\.\de-1\d \d\.\de-02",
     "papers/gap_descent --seeds 1 --eps 50": r"power 3.0, stopping at mu <= 0.01, .*\[\d\d\d\]",
@@ -61,6 +67,18 @@ def test_example(command, run_example):
         pytest.importorskip("cvxpy")
     assert re.search(CASES[command], run_example(command))
     assert list(Path("runs").glob("*.png"))
+
+
+@pytest.mark.slow
+def test_the_cure_that_the_diagnosis_names_ends_a_gans_cycle(run_example):
+    assert re.search(r"are 0.[1-9]\d+ apart[\s\S]*Try Extragradient[\s\S]*are 0.000 apart", run_example("cycling_gan"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["domain_adversarial", "pinn", "instrumental", "dualdice", "transport", "group_dro"])
+def test_saddles_learn(name, run_example):
+    first, last = map(float, re.findall(r"\d+\.\d+", run_example(f"saddles/{name} --steps 300")))
+    assert last < 0.7 * first
 
 
 @pytest.mark.slow

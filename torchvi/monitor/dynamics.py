@@ -18,6 +18,7 @@ class Evaluation:
         self._members = members
         self.points = _copies([member.param.detach() for member in members])
         self.fields = self._exact_field(noise)
+        self._seen = self._exact_field({}) if noise else self.fields  # the field that the method moved by
 
     def _exact_field(self, noise: Mapping[Tensor, Tensor]) -> list[Tensor]:
         grads = [torch.zeros_like(m.param) if m.param.grad is None else m.param.grad for m in self._members]
@@ -27,13 +28,13 @@ class Evaluation:
     def compared(self, noise: Mapping[Tensor, Tensor]) -> Scalars:
         """The curves for this evaluation and the present one, which was on the same draws."""
 
-        def sums(x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:
+        def sums(x: Tensor, y: Tensor, gx: Tensor, gy: Tensor, seen: Tensor) -> Tensor:
             move = y - x
             change = gy - gx
-            return torch.stack([move @ move, change @ change, move @ change, move @ gx])
+            return torch.stack([move @ move, change @ change, move @ change, move @ seen])
 
         points = [member.param.detach() for member in self._members]
-        motion, change, turn, pull = total(sums, self.points, points, self.fields, self._exact_field(noise))
+        motion, change, turn, pull = total(sums, self.points, points, self.fields, self._exact_field(noise), self._seen)
         slope = (change / motion).sqrt()
         # motion / |pull| is the rate that would give this move, also on a boundary and under Adam's scaling.
         return {
