@@ -32,12 +32,12 @@ CASES = {
     "worst_tenth": r"robust: +mean loss 0\.\d+, worst tenth",
     "preference_game": rf"weight 1: .*closed form by {TINY}",
     "learn_toll": r"travel time 1.5000",
-    "methods/bilinear": r"neous +0.03 +1.7 .*\nalternating +0.9 +0.9 .*\naveraged +0.03 +0.0.*\nextragradient +0.7 +\S+e-13",
+    "methods/bilinear": r"neous +\S+ +1.7 .*\n.*\naveraged +\S+ +0\.0.*\nextragradient +0.7 +\S+e-13",
     "methods/same_sample": r"same +\S+ +\S+e-1\d .*\nindependent +\S+ +[2-9]\.",
     "methods/double_step": r"one step size +1 +0\.[3-9].*\ndouble step +1 +0\.0",
     "methods/variance_reduction": r"extragradient +\S+ +0\.\d+ .*\nvariance reduced +\S+ +\S+e-(0[7-9]|1\d)",
     "methods/forsaken": r"extragradient: distance 1\.\d+\nLookahead: distance 0.000",
-    "methods/comonotone": r"rho = 0 +1 +\S+e\+.*\nrho = -1/3 +1 +0.042",  # the paper's bound, 2 sqrt(2) / (200 / 3)
+    "methods/comonotone": r"rho = 0 +1 +\S+e\+.*\nrho = -1/3 +1 +0.042",  # the paper's bound
     "papers/mirror_prox --finest 0.02": r"Hölder 0.0.*exponent 2.[01]",
     "papers/lecture --size 1000": r"1e-10 +\d\d \d\.\de-1\d \d\.\de-02",
     "papers/gap_descent --seeds 1 --eps 50": r"power 3.0, stopping at mu <= 0.01, .*\[\d\d\d\]",

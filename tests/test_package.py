@@ -11,6 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = ["_stacks", "_common", "domains", "operators", "constraint", "criteria", "optim", "monitor", "solvers"]
 LAYERS += ["problems", "analysis"]
+MODULES_OWN = {"_buffers", "_parameters"}  # of torch's Module, which some of our own attributes are named like
 SOLVER_LAYERS = ["linalg", "table", "driver", "general", "kinks", "selection", "games", "implicit"]
 
 
@@ -70,4 +71,4 @@ def test_no_part_reaches_for_another_parts_private_members():
         outside = [n for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) not in ("self", "super()")]
         imported = [name.name for node in nodes if leaves_its_part(node) for name in node.names]
         assert not [name for name in imported if name.startswith("_")], part
-        assert not (private_names(outside, ast.Load) - owned[part]) & set().union(*owned.values()) - {"_buffers"}, part
+        assert not (private_names(outside, ast.Load) - owned[part]) & set().union(*owned.values()) - MODULES_OWN, part

@@ -149,7 +149,7 @@ class _Holder:
 
 
 def ball(dim: int = 1000) -> Operator:
-    """The test of restarted mirror-prox in Stonyakin's lecture: g(x) = x on the ball of radius 2, in ``dim`` unknowns."""
+    """Stonyakin's test of restarted mirror-prox: g(x) = x on the ball of radius 2, in ``dim`` unknowns."""
     start = torch.full((count("dim", dim),), dim**-0.5, dtype=torch.float64, device="cpu")
     return _solved(Field(torch.clone, start, Ball(2.0)), 0 * start)
 

@@ -132,6 +132,7 @@ def test_a_floor_set_by_noise():
     op = vi.InexactOracle(problems.bilinear(), vi.GaussianNoise(0.3), seed=0)
     curves = watched(op, optim.Extragradient(op, 0.3))
     assert (curves["dynamics/angle"], curves["dynamics/slope"]) == pytest.approx((90, 1))
+    assert curves["dynamics/step_times_slope"] == pytest.approx(0.3)
     assert "sets a floor" in str(vi.diagnose(op)) and point(op).norm() > 0.1
     assert watched(op, optim.Extragradient(op, 0.3, average=True), 500)["error/residual_of_average"] < 0.04
 

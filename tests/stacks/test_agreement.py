@@ -25,7 +25,8 @@ SETTINGS = ["", "b.fp32_precision = 'tf32'", "b.cudnn.fp32_precision = 'ieee'", 
             "b.cuda.matmul.fp32_precision = 'tf32'", "torch.set_float32_matmul_precision('medium')",
             "b.cudnn.conv.fp32_precision = 'ieee'"]
 READS = ["b.cuda.matmul.allow_tf32", "b.cudnn.allow_tf32", "torch.get_float32_matmul_precision()"]
-READS += [f"b.{node}fp32_precision" for node in ("", "cudnn.", "cuda.matmul.", "cudnn.conv.", "cudnn.rnn.", "mkldnn.matmul.")]
+NODES = "", "cudnn.", "cuda.matmul.", "cudnn.conv.", "cudnn.rnn.", "mkldnn.matmul."
+READS += [f"b.{node}fp32_precision" for node in NODES]
 
 def read(text):
     try:

@@ -77,7 +77,7 @@ class _NumPyState:
         self._latest: tuple[bytes, Any] = b"", None
 
     def state(self) -> Any:
-        generator = np.random.get_bit_generator()
+        generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
         if type(generator) is not np.random.MT19937:
             return np.random.get_state(legacy=False)
         if generator is not self._generator:

@@ -96,7 +96,7 @@ def _rates(lr: Any, names: list[str]) -> dict[str, list[Any]]:
     rates: dict[str, list[Any]] = {}
     for name in names:
         given = lr.get(name) if isinstance(lr, Mapping) else lr
-        listed = list(given) if isinstance(given, Iterable) and getattr(given, "ndim", 1) else [given]
+        listed = list(given) if isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0 else [given]
         if not listed:
             raise ValueError(f"lr is empty for {name!r}. Pass at least one rate.")
         rates[name] = [None] if given is None else [number("lr", rate, above=0) for rate in listed]

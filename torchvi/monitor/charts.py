@@ -97,7 +97,7 @@ def description(tag: str) -> str | None:
 
 def overview(tags: Collection[str]) -> dict[str, Any]:
     """The charts of TensorBoard's "Custom Scalars" page that ``tags`` would fill."""
-    charts = {}
+    charts: dict[str, Any] = {}
     for choices in _OVERVIEW:
         filled = [title for title, pattern in choices.items() if any(re.match(pattern, tag) for tag in tags)]
         charts |= {title: ["Multiline", [choices[title]]] for title in filled[:1]}

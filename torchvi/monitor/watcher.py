@@ -244,5 +244,5 @@ def _cleaned(values: dict[str, float]) -> dict[str, float]:
 def _steps_in_state(optimizer: Any) -> int:
     """The steps that one of torch's optimizers has taken, if it counts them."""
     counts = [own.get("step") for own in (*optimizer.state.values(), *optimizer.param_groups) if isinstance(own, dict)]
-    known = [n for n in counts if isinstance(n, Real) or (isinstance(n, Tensor) and n.numel() == 1)]
+    known: list[Any] = [n for n in counts if isinstance(n, Real) or (isinstance(n, Tensor) and n.numel() == 1)]
     return int(max(known, default=0))

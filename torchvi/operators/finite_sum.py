@@ -67,7 +67,7 @@ class FiniteSum(Wrapper):
 
         def closure() -> Any:
             parts = self._rows()
-            rows = torch.cat(parts)
+            rows = torch.cat(list(parts))
             return self.op.closure(rows, chunks=max(chunks, len(parts)), process_group=process_group)()
 
         return closure
@@ -105,7 +105,7 @@ class FiniteSum(Wrapper):
             call.samples.append(self.size)
             unknowns = sum(variable.numel() for variable in self._variables())
             length = max(self.batch_size, min(_PART_ENTRIES // unknowns, _MOST_ROWS))
-            return torch.arange(self.size, device="cpu").split(length)
+            return list(torch.arange(self.size, device="cpu").split(length))
         call.samples.append(self.batch_size)
         call.sampled |= not (self.shuffle and self.batch_size % self.size == 0)
         shared = {} if call.shared is None else call.shared

@@ -91,7 +91,9 @@ class _Grouped:
             raise CannotBatch(f"{name} takes sums over a whole run, as a line search does, or may do so")
         _refuse_averages(optimizers)
         groups = [group for rate, own in enumerate(optimizers) for group in self._groups(own, rate)]
-        return Adapter(kind(groups)) if is_torchs else kind(groups, lr=1.0, resample=first._resample)  # type: ignore[call-arg]
+        make: Any = kind
+        stacked: Optimizer = Adapter(make(groups)) if is_torchs else make(groups, lr=1.0, resample=first._resample)
+        return stacked
 
     def _groups(self, optimizer: Optimizer, rate: int) -> list[dict[str, Any]]:
         """Neighbours with the same options share a group, since each group costs time in every step."""

@@ -87,7 +87,8 @@ class VectorOptimizer(Optimizer):
         values = self._preview()[0] if self._values is None else self._values
         shown = {name: value for name, value in values.items() if self._shown is None or name in self._shown}
         numbers = {name: value.item() if _is_scalar(value) else value for name, value in shown.items()}
-        return super().stats | {name: value for name, value in numbers.items() if isinstance(value, Real)}
+        reals: dict[str, Any] = {name: value for name, value in numbers.items() if isinstance(value, Real)}
+        return super().stats | reals
 
     def _checked_closure(self, closure: Closure | None) -> Closure | None:
         """Gradients that are there already serve a method that asks only for g(x)."""

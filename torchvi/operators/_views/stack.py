@@ -92,7 +92,8 @@ def _with_rows(op: FiniteSum, inner: Stacked, points: Tensor, *batch: Tensor) ->
     call = current_call()
     if not (call.exact or call.all_rows):
         call.samples.append(op.batch_size)
-        return inner(points, _shared(op, partial(_each(lambda _: op._draw()), points)), *batch)
+        draw: Callable[[Tensor], Tensor] = lambda _: op._draw()  # noqa: E731
+        return inner(points, _shared(op, partial(_each(draw), points)), *batch)
     total = torch.zeros_like(points)
     for part in op._rows():
         for rows in part.split(max(op.batch_size, len(part) // len(points))):  # all the runs share the memory

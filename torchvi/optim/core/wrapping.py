@@ -162,8 +162,8 @@ class Wrapping(Optimizer):
         torch.save(record, buffer)
         groups[0][self._key()] = buffer.getvalue()
         packed = {"state": state, "param_groups": groups} | summary
-        for hook in self._optimizer_state_dict_post_hooks.values():
-            packed = hook(self, packed) or packed
+        for after in self._optimizer_state_dict_post_hooks.values():
+            packed = after(self, packed) or packed
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -192,8 +192,8 @@ class Wrapping(Optimizer):
         for p, names, saved in zip(self._params(), record["held"], buffers):
             self.state[p] = {name: stacks.shard_like(saved[name].to(p.device, p.dtype, copy=True), p) for name in names}
         self._load(Contents(record["arguments"], record["counts"]))
-        for hook in self._optimizer_load_state_dict_post_hooks.values():
-            hook(self)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
 
     def _load_inner(self, groups: list[dict[str, Any]], entries: list[dict[str, Any]]) -> None:
         """Give each optimizer its part. If one refuses, those before it are put back."""

@@ -26,6 +26,8 @@ class Problem:
     """
 
     method: str | None = None
+    noisy: bool
+    size: int
 
     def __init__(self, op: Operator, criterion: Criterion = "auto") -> None:
         self.view = View(op)

@@ -62,7 +62,7 @@ def ellipsoid_method(search: Search, x: Tensor) -> Iterator[None]:
 
 def _first_axes(search: Search, x: Tensor) -> np.ndarray:
     """An ellipsoid around the domain. It is flat in the directions that would change a simplex's sum."""
-    axes = np.diag(host(search.units(x))) * math.sqrt(len(x)) * (1.0 if search.space.bounded() else _WIDER)
+    axes: np.ndarray = np.diag(host(search.units(x))) * math.sqrt(len(x)) * (1.0 if search.space.bounded() else _WIDER)
     sides = search.space.polyhedron()
     if sides is not None:
         groups = sides.group.flatten().cpu().numpy()

@@ -57,7 +57,7 @@ class Search:
                 value = sum(block.value(part) for block, part in zip(self.space.blocks, self.space.split(leaf)))
                 if isinstance(value, Tensor) and value.requires_grad:
                     g = g + torch.autograd.grad(value, leaf)[0]
-        return host(g)
+        return np.asarray(host(g))
 
     def offer_weighted(self, terms: list[tuple[tuple[Tensor, Tensor], float]]) -> None:
         """Offer the certificate that some evaluations and their weights make."""
