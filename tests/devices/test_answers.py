@@ -41,7 +41,8 @@ def test_an_optimizer_trains_averages_and_resumes(name, device, setting):
                 optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue()), map_location="cpu"))
             optimizer.step(op.closure(normal(8, 3, seed=step).to(device)))
         if hasattr(optimizer, "error_bound"):
-            assert optimizer.error_bound() > 0
+            with pytest.warns(vi.ConvergenceWarning, match="minibatch"):
+                assert optimizer.error_bound() == float("inf")
         with optimizer.averaged():
             return [p.detach().clone() for p in op.parameters()]
 

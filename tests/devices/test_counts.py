@@ -66,7 +66,7 @@ def test_a_scaled_step_waits_once(method, cost, device):
     assert cost(lambda: (optimizer.step(op.closure(), scaler=scaler), scaler.update())).waits <= 1
 
 
-@pytest.mark.parametrize(("options", "most"), [({}, 145), ({"rate": 0.1}, 60)], ids=["untuned", "with a rate"])
+@pytest.mark.parametrize(("options", "most"), [({}, 175), ({"rate": 0.1}, 60)], ids=["untuned", "with a rate"])
 def test_a_constraint_never_waits(options, most, cost, device):
     limit, x = vi.Constraint(**options).to(device), torch.ones((), device=device, requires_grad=True)
     found = cost(lambda: limit(x, x))

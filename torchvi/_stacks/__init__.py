@@ -18,6 +18,7 @@ from .ddp import check_replicas, has_static_graph, keep_from_wrapper, note_wrapp
 from .fabric import backward
 from .fsdp import (
     assign,
+    holds_whole_rows,
     is_sharded,
     local,
     process_groups,
@@ -57,6 +58,7 @@ __all__ = [
     "gather_rows",
     "handles_scale",
     "has_static_graph",
+    "holds_whole_rows",
     "is_distributed",
     "is_rank_zero",
     "is_sharded",

@@ -17,6 +17,11 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
+def holds_whole_rows(tensor: Any) -> bool:
+    """Whether it is sharded, and along its first axis alone."""
+    return is_sharded(tensor) and all(place.is_replicate() or place.is_shard(0) for place in tensor.placements)
+
+
 def local(tensor: Any) -> Tensor:
     """This process's part."""
     return cast(Tensor, tensor.to_local() if is_sharded(tensor) else tensor)

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..._common.inputs import wide
-from ..._stacks import is_sharded
+from ..._stacks import holds_whole_rows, is_sharded, local
 from ...domains.batches import batches
 from ..core import adam
 from ..core.group import Group, State
+from ..core.reductions import squared_norms
 from .orthogonal import orthogonalise_
 
 
@@ -25,30 +26,55 @@ def orthogonalise_adams(group: Group, state: State, largest_rms: float) -> None:
 
 def replace_directions(group: Group, state: State, largest_rms: float | None = None) -> None:
     """Turn Adam's directions in ``state`` into the layers' own."""
+    shared_out = [holds_whole_rows(p) for p in group.params]
+    if any(shared_out):
+        _scale_shards(group.where(shared_out), state)
+    if not all(shared_out):
+        _scale_batches(group.where([not flag for flag in shared_out]), state)
+    orthogonalise_(group.buffers(state, "direction"), largest_rms)
+
+
+def _scale_batches(group: Group, state: State) -> None:
     directions = group.buffers(state, "direction")
     means, squares = adam.moments(group, state)
     for batch in batches(group.params, group.blocks):
         first = batch.places[0]
         layer = group.params[first]
-        if len(batch.places) == 1:  # in place, and on its shards
+        if len(batch.places) == 1:  # in place
             _scale_rows(directions[first], means[first], squares[first], layer.shape)
         else:
             stack = batch.read(directions)
             _scale_rows(stack, batch.read(means), batch.read(squares), layer.shape)
             batch.write(directions, stack)
-    orthogonalise_(directions, largest_rms)
+
+
+def _scale_shards(group: Group, state: State) -> None:
+    """Each process scales its own rows, and one exchange serves all the norms."""
+    directions = [local(x) for x in group.buffers(state, "direction")]
+    means, squares = ([local(x) for x in moment] for moment in adam.moments(group, state))
+    weights, rows = zip(*map(_weighted_rows, means, squares, (p.shape for p in group.params)))
+    parts = directions + [row.to(x.dtype) for row, x in zip(rows, directions)]
+    targets, norms = squared_norms(parts, 2 * group.params).sqrt().chunk(2)
+    for direction, mean, weight, factor in zip(directions, means, weights, torch.where(norms > 0, targets / norms, 0)):
+        torch.mul(mean, weight * factor, out=direction)
+
+
+def _weighted_rows(mean: Tensor, squares: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Each row's weight, and its norm under that. The tensors are layers of that ``shape``, or their stacks or rows."""
+    dtype = wide(mean.dtype)
+    row_axis = next(axis for axis, length in enumerate(shape) if length > 1)
+    axes = list(range(row_axis + 1 - len(shape), 0))
+    sizes = squares.mean(axes, keepdim=True, dtype=dtype)
+    weights = torch.where(sizes > 0, sizes, torch.inf).rsqrt()
+    return weights, vector_norm(mean, dim=axes, keepdim=True, dtype=dtype) * weights
 
 
 def _scale_rows(direction: Tensor, mean: Tensor, squares: Tensor, shape: torch.Size) -> None:
-    """Overwrite ``direction``, and keep its norm. The tensors have a layer's ``shape``, or are stacks of such."""
-    dtype = wide(mean.dtype)
+    """Overwrite ``direction``, and keep its norm."""
     axes = list(range(-len(shape), 0))
-    row_axis = next(axis for axis, length in enumerate(shape) if length > 1)
-    sizes = squares.mean(axes[row_axis + 1 :], keepdim=True, dtype=dtype)
-    weights = torch.where(sizes > 0, sizes, torch.inf).rsqrt()
-    rows = vector_norm(mean, dim=axes[row_axis + 1 :], keepdim=True, dtype=dtype)
-    norm = vector_norm(rows * weights, dim=axes, keepdim=True)
-    target = vector_norm(direction, dim=axes, keepdim=True, dtype=dtype)
+    weights, rows = _weighted_rows(mean, squares, shape)
+    norm = vector_norm(rows, dim=axes, keepdim=True)
+    target = vector_norm(direction, dim=axes, keepdim=True, dtype=rows.dtype)
     weights = weights * torch.where(norm > 0, target / norm, 0)
     if is_sharded(direction):
         direction.copy_(mean * weights)

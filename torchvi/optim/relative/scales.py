@@ -6,7 +6,7 @@ steadily pushes one outward or inward its scale grows, up to its own size, so th
 hundred steps. A vector's scale falls back when the push ends, and a matrix keeps the size that it has found.
 
 Travel towards a solution does not make the field larger. A push that does is feeding itself, as that on a weight which
-only ascends is, so the scale stops growing.
+only ascends is, so the scale stops growing. A constraint's multiplier is exempt, since its job is to raise the field.
 """
 
 from __future__ import annotations
@@ -146,7 +146,7 @@ class Scales:
             usual = usual or force
             if abs(mean) <= _STEADY:
                 usual = _MEMORY * usual + (1 - _MEMORY) * force
-            grows = steady and force <= _MOST_FORCE * usual
+            grows = steady and (role.multiplier or force <= _MOST_FORCE * usual)
             scale = state[p]["scale"] * (_STRETCH if grows else 1 / _STRETCH)
             least = first
             if role.multiplier:  # it is in the units of the loss, which may also be far smaller than the weights'
