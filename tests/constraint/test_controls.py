@@ -141,9 +141,11 @@ def test_a_float_as_the_measurement_does_not_compile_anew():
     limit, graphs = vi.Constraint(), []
     torch.compiler.reset()
     step = torch.compile(lambda x, cost: limit(x, x, measured=cost), backend=lambda g, _: graphs.append(g) or g.forward)
+    counts = []
     for cost in (0.1, 0.2, 0.3, 0.4, 0.5):
         step(torch.zeros(()), cost)
-    assert len(graphs) <= 2
+        counts.append(len(graphs))
+    assert counts[1] == counts[-1]  # the second call finds that the float varies
 
 
 @pytest.mark.slow

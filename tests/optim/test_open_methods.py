@@ -194,3 +194,28 @@ def test_any_state_and_the_generator_roll_back_and_resume():
     assert torch.equal(run(resumed, fresh, 2), run(steady, twin, 4))
     with resumed.averaged(), steady.averaged():
         assert torch.equal(point(fresh), point(twin))
+
+
+class Reflected(vi.optim.VectorOptimizer):
+    """Malitsky's (2015) projected reflected gradient, which uses nothing but what the manual tells."""
+
+    def initial_state(self, x):
+        return {"previous": x, "move": 0.0}
+
+    def update(self, x, state, step):
+        new = step.prox(x, step.field(2 * x - state["previous"]))
+        state.update(previous=x, move=(new - x).norm())
+        return new
+
+
+def test_a_method_from_another_paper_resumes_is_charted_and_solves(tmp_path):
+    game, twin = (vi.MatrixGame([[3, 0], [0, 2]]) for _ in range(2))
+    optimizer, resumed = Reflected(game, lr=0.1), Reflected(twin, lr=0.1)
+    with vi.Monitor(tmp_path, every=1).attach(optimizer):
+        for _ in range(3):
+            optimizer.step(game.closure())
+    assert b"method/move" in next(tmp_path.glob("events.*")).read_bytes()
+    twin.load_state_dict(game.state_dict())
+    resumed.load_state_dict(optimizer.state_dict())
+    first, second = vi.solve(game, optimizer), vi.solve(twin, resumed)
+    assert torch.equal(first.x[0], second.x[0]) and first.x[0].tolist() == pytest.approx([0.4, 0.6], abs=1e-7)

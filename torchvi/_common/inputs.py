@@ -40,7 +40,7 @@ def as_tensor(name: str, value: Any, *, infinite: bool = False) -> Tensor:
         tensor = tensor.double()
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty (shape {tuple(tensor.shape)}). Give it at least one entry.")
-    low, high = torch.stack(torch.aminmax(tensor)).tolist()
+    low, high = (bound.item() for bound in torch.stack(torch.aminmax(tensor)).cpu())
     if math.isnan(low) or not (infinite or (math.isfinite(low) and math.isfinite(high))):
         raise ValueError(f"{name} has NaN or infinite entries. Replace them with finite numbers.")
     return tensor
