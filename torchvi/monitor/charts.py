@@ -36,7 +36,7 @@ _DESCRIPTIONS = {  # by the start of the tag; the first that fits is taken
     "dynamics/angle": "Degrees between a move and the field's change: 0 descends, 90 rotates, more is not monotone.",
     "dynamics/slope": "The field's change over the length of the move, between two evaluations on the same draws.",
     "dynamics/step_times_slope": "The step size times the slope. Extragradient needs it below 1.",
-    "dynamics/turn": "Degrees between a step and the way since the last record: above 0 circles, 90 jitters, 180 bounces.",
+    "dynamics/turn": "Degrees from the way since the last record to a step: above 0 circles, 90 jitters, 180 bounces.",
     "field_norm/": "The size of this player's gradient. It need not vanish on a boundary.",
     "violation/": "By how much the constraint is missed; of a vector, the worst. It should settle at 0 or below.",
     "multiplier/": "The constraint's price in units of the loss; of a vector, the largest. It is 0 while slack.",

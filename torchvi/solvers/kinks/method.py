@@ -23,8 +23,9 @@ from .slack import mirror_prox_with_slack
 
 CRITERION = "weak_gap_bound"
 NAMES = ("level", "mirror-prox with slack", "ellipsoid")
-_EVEN = 500  # unknowns at which level and mirror-prox take one step each in turn; a level step costs their cube,
-_SETUP = 16  # and its first costs as much as this many
+_EVEN = 500  # unknowns at which level and mirror-prox take one step each in turn;
+_STEEPNESS = 6  # mirror-prox's turns grow as this power of the size, so that they outgrow a level step's cubic cost
+_SETUP = 16  # the first level step costs as much as this many
 _ROUNDINGS = 4.0  # a bound within this factor of its allowance for rounding is as small as the dtype allows
 _PATIENCE = 10  # steps for each unknown, and
 _LEAST_PATIENCE = 200  # at least these, in which the level method has to halve its bound
@@ -43,7 +44,7 @@ class Kinked(Planned):
         self.first_bound = math.inf
         self._search = Search(problem, start, x)
         self._x = x
-        self._price = (len(x) / _EVEN) ** 3
+        self._price = (len(x) / _EVEN) ** _STEEPNESS
         self.name = problem.method or ("level" if _SETUP * self._price < 1 else "mirror-prox with slack")
         self.plan = self._plan()
 
