@@ -37,7 +37,7 @@ def bilinear(dim: int = 1, *, size: int | None = None, batch_size: int = 1, seed
 def quadratic_game(
     dim: int = 10, *, curvature: float = 0.1, size: int | None = None, batch_size: int = 1, seed: int = 0
 ) -> Operator:
-    """The saddle of c |x|^2 / 2 + x' B y - c |y|^2 / 2 + a' x + b' y, from 0. B has singular values from 0.5 to 1.
+    """The saddle of c x' x / 2 + x' B y - c y' y / 2 + a' x + b' y, from 0. B has singular values from 0.5 to 1.
 
     Args:
         dim: each player's unknowns.
@@ -129,7 +129,7 @@ def comonotone(rho: float = -1 / 3) -> Operator:
 
 
 def holder(exponent: float = 0.5, dim: int = 4) -> Operator:
-    """A field for the theory of Gasnikov and others (2019): sign(x - c) |x - c|^exponent on the unit ball, from 0.
+    """A field for the theory of Gasnikov and others (2019): sign(x - c) abs(x - c)^exponent on the unit ball, from 0.
 
     It is Hölder continuous with that ``exponent``, and at 0 it jumps. c has ``dim`` entries.
     """
