@@ -69,13 +69,18 @@ def field_values(members: Iterable[Member]) -> Scalars:
     return values | {"error/residual": add_up(residuals).sqrt() if residuals else 0.0}
 
 
+def copied(tensors: list[Tensor]) -> list[Tensor]:
+    """Clones, in one kernel."""
+    return list(torch._foreach_mul(tensors, 1)) if tensors else []
+
+
 class Start:
     """A copy of the weights before a step, by which to measure it."""
 
     def __init__(self, members: Iterable[Member]) -> None:
         own = [member for member in members if member.param.requires_grad and not nn.parameter.is_lazy(member.param)]
         self.params = [member.param for member in own]
-        self.copies = list(torch._foreach_mul(self.now(), 1)) if own else []
+        self.copies = copied(self.now())
         self._players = [member.player for member in own]
 
     def now(self) -> list[Tensor]:

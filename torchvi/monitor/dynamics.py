@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..optim.core.reductions import total
-from .curves import Member, Scalars
+from .curves import Member, Scalars, copied
 
 
 class Evaluation:
@@ -16,7 +16,7 @@ class Evaluation:
 
     def __init__(self, members: Sequence[Member], noise: Mapping[Tensor, Tensor]) -> None:
         self._members = members
-        self.points = _copies([member.param.detach() for member in members])
+        self.points = copied([member.param.detach() for member in members])
         self.fields = self._exact_field(noise)
         self._seen = self._exact_field({}) if noise else self.fields  # the field that the method moved by
 
@@ -57,7 +57,3 @@ def turn_values(earlier: list[Tensor], before: list[Tensor], now: list[Tensor]) 
 
 def _angle(product: Tensor, first_square: Tensor, second_square: Tensor) -> Tensor:
     return (product / (first_square.sqrt() * second_square.sqrt())).clamp(-1, 1).acos().rad2deg()
-
-
-def _copies(tensors: list[Tensor]) -> list[Tensor]:
-    return list(torch._foreach_mul(tensors, 1))
