@@ -74,10 +74,20 @@ def test_a_method_that_does_not_apply_is_refused_with_those_that_do():
         vi.solve(smooth(), method="halpern")
     with pytest.raises(ValueError, match=r"method.*ellipsoid"):
         vi.solve(smooth(), method="simplex")
+    with pytest.raises(ValueError, match=r"method.*ellipsoid"):
+        vi.solve(smooth(), method="NoneType")
     with pytest.raises(ValueError, match="runs alone"):
         vi.solve(op := smooth(), vi.optim.Extragradient(op, lr=0.1), method="newton")
     with pytest.raises(ValueError, match="random"):
         vi.solve(vi.Field(lambda x: x + torch.randn_like(x), [1.0]), method="newton")
+
+
+def test_a_sum_that_varies_by_more_than_the_tolerance_is_not_taken_for_constant():
+    payoff = 2.0**40 * torch.tensor([[1.0, 2], [0, 1]]).double()
+    nudge = 2.0**-11 * torch.tensor([[1.0, 0], [0, 0]]).double()
+    payoffs = torch.stack([payoff, nudge - payoff])
+    assert vi.solve(vi.NormalFormGame(payoffs), tol=1e-3).method == "pure strategies"
+    assert vi.solve(vi.NormalFormGame(payoffs), tol=1e3).method in ("halpern", "interior-point")
 
 
 def test_a_named_method_gets_no_rescue():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
 from functools import partial
 
@@ -82,7 +83,7 @@ def solve(
             check_optimizer(problem, optimizer)
         if select is not None:
             choice("select", select, ("min_norm", "max_entropy"))
-        if method is not None and method != type(optimizer).__name__:
+        if method is not None and (optimizer is None or method != type(optimizer).__name__):
             if optimizer is not None or select is not None:
                 raise ValueError("method runs alone, and optimizer and select bring their own. Pass one of the three.")
             check_method(problem, method)
@@ -138,8 +139,11 @@ def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
     def chosen(*names: str) -> bool:
         return not warm and METHODS[names[0]].applies(problem) and problem.method in (None, *names)
 
-    if chosen("halpern", "interior-point") and problem.matrix is not None:
-        return MatrixMethod(problem, problem.matrix, run.tol)
+    if chosen("halpern", "interior-point"):
+        matrix = problem.matrix(run.tol / 4 if problem.method is None else math.inf)
+        if matrix is None:  # the rounding in the payoffs' sum is too large to ignore at this tolerance
+            return NormalFormMethod(problem, problem.view.core.payoffs, run.tol)
+        return MatrixMethod(problem, matrix, run.tol)
     if chosen("pure strategies", "logit path"):
         return NormalFormMethod(problem, problem.view.core.payoffs, run.tol)
     if chosen("best responses", "regret matching", "logit path"):

@@ -36,7 +36,7 @@ def _is_tree(problem: Problem, *, zero_sum: bool | None = None) -> bool:
 def _is_table(problem: Problem, *, matrix: bool) -> bool:
     if problem.game is None or problem.noisy or _is_tree(problem):
         return False
-    return (problem.matrix is not None) == matrix
+    return (problem.matrix() is not None) == matrix
 
 
 def _has_sides(problem: Problem) -> bool:

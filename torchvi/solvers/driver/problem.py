@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -62,17 +61,17 @@ class Problem:
     def allows(self, method: str) -> bool:
         return self.method in (None, method)
 
-    @cached_property
-    def matrix(self) -> Tensor | None:
-        """The first player's payoffs, if this is a game of two whose payoffs have a constant sum."""
+    def matrix(self, most_spread: float = math.inf) -> Tensor | None:
+        """The first player's payoffs, if those of two have a constant sum, to rounding and to ``most_spread``."""
         game = self.view.core
         if isinstance(game, MatrixGame):
             return game.payoff
         if not isinstance(game, NormalFormGame) or len(game.payoffs) != 2:
             return None
         tables = precise(game.payoffs).flatten(-2)
-        spread = tables.sum(0).amax(-1) - tables.sum(0).amin(-1)
-        return game.payoffs[0] if (spread <= _CONSTANT_SUM * tables.abs().amax((0, -1))).all() else None
+        sums = tables.sum(0)
+        allowed = (_CONSTANT_SUM * tables.abs().amax((0, -1))).clamp(max=most_spread)
+        return game.payoffs[0] if (sums.amax(-1) - sums.amin(-1) <= allowed).all() else None
 
     @property
     def has_exact_error(self) -> bool:
