@@ -71,6 +71,29 @@ def test_iterates_average_and_inequality_are_the_papers(geometry, eps, delta):
         assert left <= first - last + slack * sum(weights) + 1e-9
 
 
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_large_unconstrained_model_takes_the_papers_steps(maximize):
+    slopes, x = np.random.uniform(0.1, 5, (2, 300_000))
+    p = torch.tensor(x, requires_grad=True)
+    optimizer, lipschitz = AdaptiveMirrorProx([p], lr=0.5, lipschitz=0.3, maximize=maximize), 0.3
+
+    def closure():
+        p.grad = (-1 if maximize else 1) * torch.from_numpy(slopes) * p.detach()
+
+    for _ in range(8):
+        lipschitz /= 4
+        passed = False
+        while not passed:
+            lipschitz *= 2
+            y = x - 0.5 * slopes * x / lipschitz
+            new = x - 0.5 * slopes * y / lipschitz
+            passed = (slopes * (y - x)) @ (y - new) <= lipschitz * ((y - x) @ (y - x) + (new - y) @ (new - y))
+        x = new
+        optimizer.step(closure)
+        assert optimizer.stats["lipschitz"] == lipschitz
+        np.testing.assert_allclose(p.detach(), x, rtol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("algorithm", [1, 2])
 def test_step_counts(seed, algorithm):

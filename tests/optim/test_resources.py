@@ -51,7 +51,7 @@ def setting(name, **options):
         ("OptimisticGradient", {}, 1),
         ("ExtraAdam", {"amsgrad": False, "decoupled_weight_decay": True}, 3),
         ("OptimisticAdam", {}, 3),
-        ("AdaptiveMirrorProx", {}, 5),
+        ("AdaptiveMirrorProx", {}, 4.2),
     ],
 )
 def test_memory(name, options, copies):

@@ -202,8 +202,7 @@ class AdaptiveMirrorProx(Optimizer):
         for backtracks, lipschitz in enumerate(self._candidates(last, lr)):  # noqa: B007
             search.prox(search.gx, lipschitz)  # y = prox(x, g(x) / L)
             at_y = evaluate(keep_noise=keep_noise)
-            gy = search.gradients()
-            trial = search.try_prox(gy, lipschitz, at_x, at_y)  # x+ = prox(x, g(y) / L)
+            trial = search.try_prox(lipschitz, at_x, at_y)  # x+ = prox(x, g(y) / L)
             excess = trial.coupling - lipschitz * trial.divergence - self._settings.slack
             passed = excess <= max(trial.noise, 0)  # the paper's test, less the oracle's known errors
             if math.isfinite(excess) and (passed or self._is_excused(search, trial, lipschitz, last)):
@@ -213,7 +212,7 @@ class AdaptiveMirrorProx(Optimizer):
         certificate = self._record(search, at_y, lr / lipschitz, max(excess, 0.0))  # y joins the average
         if not certificate.is_void:
             self._test_assumptions(certificate, search, trial, previous, at_x, evaluate)
-        search.prox(gy, lipschitz)  # x = x+
+        search.prox(search.gradients(), lipschitz)  # x = x+
         self._restart_if_due(groups, certificate)
 
     def _candidates(self, last: float, lr: float) -> Iterator[float]:

@@ -116,8 +116,12 @@ class Group:
 
     def finite_grads(self, targets: list[Tensor]) -> list[Tensor]:
         """Copy the gradients to ``targets`` with zeros for NaN and infinity, so that no step leads to NaN weights."""
-        self.copy(targets, self.grads())
-        _zero_non_finite(self.local(targets))
+        if all(x.is_cpu for x in targets):  # one pass over memory, where the list kernels need two
+            for target, grad in zip(self.local(targets), self.local(self.grads())):
+                torch.nan_to_num(grad.to(target.dtype), 0.0, 0.0, 0.0, out=target)
+        else:
+            self.copy(targets, self.grads())
+            _zero_non_finite(self.local(targets))
         return targets
 
     def local(self, tensors: list[Tensor]) -> list[Tensor]:

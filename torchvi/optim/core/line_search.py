@@ -24,6 +24,7 @@ from .reductions import add_up, geometric_total, read, total
 from .snapshot import Snapshot
 
 _FREE = (-math.inf, math.inf)
+_LARGE = 2**17  # entries; from here on, passes over memory cost more than the calls that spare them
 
 
 class Trial(NamedTuple):
@@ -75,11 +76,11 @@ class Search:
         for group, gx in zip(self.groups, self.gx):
             group.copy(gx, group.params)
 
-    def try_prox(self, field: list[list[Tensor]], lipschitz: float, first: Call, second: Call) -> Trial:
-        """The sums for x+ = prox(x, field / L), where the field is g(y). The calls are those for g(x) and g(y)."""
+    def try_prox(self, lipschitz: float, first: Call, second: Call) -> Trial:
+        """The sums for x+ = prox(x, g(y) / L), for the g(y) in ``.grad``. The calls are those for g(x) and g(y)."""
         noisy = bool(first.noise or second.noise)
         alike: dict[Any, list[list[Tensor]]] = defaultdict(list)
-        for group, *lists in zip(self.groups, self.x, self.gx, field):
+        for group, *lists in zip(self.groups, self.x, self.gx, self.gradients()):
             rate = group.lr, group.sign
             for y, block, x, gx, gy in zip(group.params, group.blocks, *lists):
                 errors = [(call.noise or {}).get(y, filled(y, 0.0)) for call in (first, second)] if noisy else []
@@ -150,8 +151,26 @@ def _sums(members: list[list[Tensor]], kind: Any, step: float, sign: float) -> T
     """For tensors with one step and one ``kind`` of prox: a block, or a pair of bounds."""
     if isinstance(kind, Block):
         return add_up([_in_block(kind, step, sign, *map(whole, tensors)) for tensors in members])
-    lists = [list(column) for column in zip(*members)]
-    return total(partial(_in_box, kind, sign * step), *lists)
+    gx, gy, x, y, *errors = (list(column) for column in zip(*members))
+    if kind == _FREE and sum(map(Tensor.numel, x)) >= _LARGE:
+        return _unconstrained(sign * step, total(_field_products, gx, gy, *errors))
+    return total(partial(_in_box, kind, sign * step), gx, gy, x, y, *errors)
+
+
+def _field_products(gx: Tensor, gy: Tensor, *errors: Tensor) -> Tensor:
+    change = gy - gx
+    pairs = [(change, change), (gx, gx), (change, gx)]
+    if errors:
+        pairs.append((errors[1] - errors[0], change))
+    return torch.stack([torch.dot(*pair) for pair in pairs])
+
+
+def _unconstrained(step: float, products: Tensor) -> Tensor:
+    """What ``_products`` gives where y - x = -step g(x) and y - x+ = step (g(y) - g(x)), from the fields alone."""
+    change, force, cross, *noise = products
+    moved = step * change
+    sums = [moved, step * (step * force), step * moved, change, -step * cross, moved + step * cross]
+    return torch.stack(sums + [step * own for own in noise])
 
 
 def _in_box(bounds: Any, step: float, gx: Tensor, gy: Tensor, x: Tensor, y: Tensor, *errors: Tensor) -> Tensor:
