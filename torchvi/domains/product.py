@@ -20,15 +20,20 @@ from .polyhedron import Polyhedron, join
 
 def flatten(tensors: Iterable[Tensor], reference: Tensor | None = None) -> Tensor:
     """A new vector with the entries of all ``tensors``, converted to match ``reference`` if that is given."""
-    parts = [whole(tensor).reshape(-1) for tensor in tensors]
-    return torch.cat(parts if reference is None else [part.to(reference) for part in parts])
+    parts = [x if x.ndim == 1 else x.reshape(-1) for x in map(whole, tensors)]
+    if reference is not None:
+        dtype = reference.dtype
+        device = reference.device
+        parts = [x if x.dtype is dtype and x.device == device else x.to(reference) for x in parts]
+    return torch.cat(parts)
 
 
 def unflatten(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of ``flatten``, as views of ``vector``."""
     if len(tensors) == 1:
         return [vector.view(tensors[0].shape)]
-    return [part.view(t.shape) for part, t in zip(vector.split_with_sizes([t.numel() for t in tensors]), tensors)]
+    parts = vector.split_with_sizes([x.numel() for x in tensors])
+    return [part if x.ndim == 1 else part.view(x.shape) for part, x in zip(parts, tensors)]
 
 
 class Product:
@@ -57,7 +62,7 @@ class Product:
 
     def write(self, x: Tensor) -> None:
         """Set the variables, in place."""
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             for variable, part in zip(self.variables, self.split(x)):
                 assign(variable, part)
 

@@ -245,7 +245,7 @@ def require_operator(op: Any) -> Operator:
 def as_field(source: str, field: Any, variables: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Copies of what ``source`` returned, checked against the variables."""
     parts = tuple(field) if isinstance(field, tuple | list) else (field,)
-    if len(parts) != len(variables) or not all(isinstance(part, Tensor) for part in parts):
+    if len(parts) != len(variables) or not all(map(torch.is_tensor, parts)):
         found = ", ".join(type(part).__name__ for part in parts)
         raise TypeError(f"{source} returned ({found}). Return one tensor for each of the {len(variables)} variable(s).")
     for part, variable in zip(parts, variables):
@@ -260,7 +260,11 @@ def as_field(source: str, field: Any, variables: Sequence[Tensor]) -> tuple[Tens
     keep = call.differentiable
     if keep and call.redirect is not None and call.redirect.used and not any(part.requires_grad for part in parts):
         parts = tuple(map(NoDerivative.apply, parts, variables))
-    return tuple(shard_like((g if keep else g.detach()).to(v, copy=True), v) for g, v in zip(parts, variables))
+    return tuple([shard_like(_copy_like(g if keep else g.detach(), v), v) for g, v in zip(parts, variables)])
+
+
+def _copy_like(x: Tensor, other: Tensor) -> Tensor:
+    return x.clone() if x.dtype is other.dtype and x.device == other.device else x.to(other)
 
 
 @contextmanager

@@ -73,8 +73,9 @@ class Field(Operator):
             storage.copy_(point)
             torch.clear_autocast_cache()
             try:
-                with torch.enable_grad():
-                    return self._at_variable(x, ())[0].reshape(-1)
+                with torch.set_grad_enabled(True):
+                    (g,) = self._at_variable(x, ())
+                return g if g.ndim == 1 else g.reshape(-1)
             except RuntimeError as error:
                 explain_dtypes(error, [x])
                 raise

@@ -104,10 +104,11 @@ class View:
             return self._direct(x)
         self.space.write(x)
         torch.clear_autocast_cache()
-        with Call(exact=exact, all_rows=True, plain=self._plain, slots=self._slots) as call:
-            field = self.space.flatten(self.op._field())
+        call = Call(exact=exact, all_rows=True, plain=self._plain, slots=self._slots)
+        with call, torch.set_grad_enabled(True):
+            field = self.op._field()
         self._plain = not call.foreign  # a function builds the same kind of graph each time, so one walk is enough
-        return field
+        return self.space.flatten(field)
 
     def differentiable_field(self, x: Tensor) -> Tensor:
         """The exact field at ``x``, with a graph that leads to the variables."""

@@ -214,7 +214,9 @@ class RestartedMirrorProx:
 
 def _read(*values: Tensor) -> Numbers:
     """Several numbers for each row, with one device synchronisation."""
-    return torch.stack(values).cpu().numpy().astype(np.float64)
+    if values[0].is_cpu and not values[0].ndim:  # there is no device to wait for, and stacking costs more than reading
+        return np.array([value.item() for value in values])
+    return host(torch.stack(values))
 
 
 def _norm(x: Tensor) -> Numbers:
