@@ -107,7 +107,7 @@ def test_a_large_custom_set_is_not_measured_entry_by_entry():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(12))
 def test_kinks_that_people_type_are_solved(seed):
     pytest.importorskip("cvxpy")
     from tests.solvers import convex
@@ -115,12 +115,26 @@ def test_kinks_that_people_type_are_solved(seed):
     assert convex.outcome(seed)[1] == "solved"
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchvi.ConvergenceWarning")
+@pytest.mark.parametrize(("n", "domain"), [(60, vi.Box(-10, 10)), (12, None)])
+def test_a_rotated_soft_threshold_costs_evaluations_in_proportion_to_its_size(n, domain):
+    turn, target, curvatures = torch.linalg.qr(randn(n, n)).Q, 2 * randn(n), torch.linspace(1, 4, n).double()
+
+    def loss(x):
+        return [(curvatures * (turn @ x - target).square() / 2 + (turn @ x).abs()).sum()]
+
+    solution = vi.solve(vi.Game(loss, [vi.Player(torch.zeros(n).double(), domain)]), tol=1e-6)
+    answer = target.sign() * (target.abs() - 1 / curvatures).relu()
+    assert (turn @ solution.x[0] - answer).norm() < 2e-3 and solution.evaluations < 120 * n
+
+
 @pytest.mark.parametrize("domain", [vi.Simplex(), vi.Ball(1.0)])
-def test_the_ellipsoid_method_keeps_to_a_flat_or_a_curved_domain(domain):
+def test_the_level_method_keeps_to_a_flat_or_a_curved_domain(domain):
     target = torch.tensor([0.5, 0.5, -2.0]).double()
     op = vi.Field(lambda x: (x - target).sign(), torch.ones(3).double() / 3, domain)
     answer = [0.5, 0.5, 0] if isinstance(domain, vi.Simplex) else [0.5, 0.5, -(0.5**0.5)]
-    assert vi.solve(op, method="ellipsoid", tol=1e-6).x[0].tolist() == pytest.approx(answer, abs=1e-4)
+    assert vi.solve(op, method="level", tol=1e-6).x[0].tolist() == pytest.approx(answer, abs=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::torchvi.ConvergenceWarning")

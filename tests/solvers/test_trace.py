@@ -9,7 +9,7 @@ import torch
 import torchvi as vi
 from tests.helpers import randn
 from tests.solvers import trees
-from torchvi.solvers.table import METHODS
+from torchvi.solvers.table import ROUTES
 
 
 def smooth():
@@ -43,8 +43,8 @@ def tree_dilemma():
 
 
 APPLY = {
-    smooth: ["mirror-prox", "interior-point", "newton", "UniversalMirrorProx", "level", "ellipsoid"],
-    kinked: ["level", "ellipsoid", "mirror-prox with slack"],
+    smooth: ["mirror-prox", "interior-point", "newton", "UniversalMirrorProx", "level"],
+    kinked: ["level", "mirror-prox with slack"],
     matrix: ["halpern", "interior-point", "mirror-prox"],
     dilemma: ["pure strategies", "logit path", "mirror-prox"],
     pennies: ["regret matching", "linear program"],
@@ -66,15 +66,17 @@ def test_a_named_method_runs_alone_and_solves(make, name):
 
 
 def test_every_method_is_tried_above():
-    assert {name for names in APPLY.values() for name in names} == set(METHODS)
+    assert {name for names in APPLY.values() for name in names} == {
+        row.method for route in ROUTES.values() for row in route.rows
+    }
 
 
 def test_a_method_that_does_not_apply_is_refused_with_those_that_do():
     with pytest.raises(ValueError, match=r"'halpern' does not apply.*matrix game.*'mirror-prox', 'interior-point'"):
         vi.solve(smooth(), method="halpern")
-    with pytest.raises(ValueError, match=r"method.*ellipsoid"):
+    with pytest.raises(ValueError, match=r"method.*level"):
         vi.solve(smooth(), method="simplex")
-    with pytest.raises(ValueError, match=r"method.*ellipsoid"):
+    with pytest.raises(ValueError, match=r"method.*level"):
         vi.solve(smooth(), method="NoneType")
     with pytest.raises(ValueError, match="runs alone"):
         vi.solve(op := smooth(), vi.optim.Extragradient(op, lr=0.1), method="newton")
@@ -121,6 +123,13 @@ def test_the_evaluations_of_methods_that_take_turns_add_up(seed):
 
 
 def test_the_manual_shows_the_table():
-    rows = [f'| `"{name}"` | {entry.scope} | {entry.reason} | {entry.then} |' for name, entry in METHODS.items()]
+    rows = []
+    for route in ROUTES.values():
+        for row in route.rows:
+            problem = route.scope.words if row is route.rows[0] else ""
+            method = (
+                "in turns with " * row.in_turns + f'`"{row.method}"`' + f", on {row.only.words}" * bool(row.only.words)
+            )
+            rows.append(f"| {problem} | {method} | {row.reason} |".replace("|  |", "| |"))
     manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
-    assert [line for line in manual.splitlines() if line.startswith('| `"') and line.count("|") == 5] == rows
+    assert "|---|---|---|\n" + "\n".join(rows) + "\n\n" in manual

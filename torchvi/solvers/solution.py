@@ -62,7 +62,8 @@ def finish(run: Run, outcome: Outcome, regularization: float = 0.0) -> Solution:
     """The solution that the operator holds now. It warns unless the run has converged."""
     problem = run.problem
     steps = run.budget.steps
-    status, error, method, remark = outcome
+    status, error, method, remark, criterion = outcome
+    problem.criterion = criterion or problem.criterion
     run.reporter.write(method, error, problem.space.read())
     run.reporter.close()
     name, stages = run.reporter.trace.close(method, error)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._common.inputs import choice
 from .._common.precision import full_precision
@@ -21,15 +23,14 @@ from .games.extensive import GeneralTreeMethod, ZeroSumMethod
 from .games.matrix import MatrixMethod
 from .games.normal_form import NormalFormMethod
 from .general.averaging import Denoising, Sampling
-from .general.default import General
-from .general.interior_aid import interior_aid
+from .general.default import Aid, General
+from .general.interior_aid import InteriorAid
 from .general.stepping import Stepping, check_optimizer
 from .kinks.conclusion import conclude_with_kinks
-from .kinks.method import NAMES as FOR_KINKS
 from .selection.rescue import newton_aid
 from .selection.select import Selection
 from .solution import Solution, finish
-from .table import METHODS, check_method
+from .table import ROUTES, first_route, rows_of
 
 
 def solve(
@@ -86,78 +87,86 @@ def solve(
         if method is not None and (optimizer is None or method != type(optimizer).__name__):
             if optimizer is not None or select is not None:
                 raise ValueError("method runs alone, and optimizer and select bring their own. Pass one of the three.")
-            check_method(problem, method)
             problem.method = method
+        route = first_route(problem) if select is None else "general"
         run.start()
         with problem.view.buffers_kept() if optimizer is None else nullcontext(), problem.view.constraints_named():
             if select is None:
-                outcome = _conclude(run, optimizer, warm=False)
+                outcome = _conclude(run, optimizer, route, warm=False)
             else:
                 selection = Selection(problem, select)
                 shortfall = run.drive(selection)
-                outcome = _conclude(run, optimizer, warm=True)
+                outcome = _conclude(run, optimizer, route, warm=True)
                 if outcome.status == "converged" and not selection.vouches_for(problem.space.read()):
                     outcome = outcome._replace(status=shortfall)
         return finish(run, outcome)
 
 
-def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, warm: bool) -> Outcome:
-    """Run the user's optimizer, or else the default method. A random field is averaged, and never certified."""
+def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, route: str, warm: bool) -> Outcome:
+    """Run the user's optimizer, or else the route. A random field is averaged, and never certified."""
     problem = run.problem
     if optimizer is not None:
         return run.conclude(Stepping(problem, optimizer, run.tol))
     start = problem.space.read()
     if not is_random(problem, start):
-        if problem.method in FOR_KINKS:
-            problem.space.write(start)
-            return conclude_with_kinks(run, None, start, None)
-        outcome = run.conclude(_default_method(run, start, warm))
-        if outcome.status == "jumps":
-            outcome = conclude_with_kinks(run, outcome.method, start, partial(_general_method, run, warm))
-        if outcome.status != "random" or not problem.allows("UniversalMirrorProx"):
-            return outcome
-    elif not problem.allows("UniversalMirrorProx"):
+        if route == "jumps":
+            return conclude_with_kinks(run, start, start)[0]
+        route = "noise" if problem.method is None and has_fresh_noise(problem, start) else route
         problem.space.write(start)
+        outcome = run.conclude(_method(run, route, warm))
+        if outcome.status == "jumps":
+            outcome = _after_a_jump(run, outcome.method, start)
+        if outcome.status != "random" or not rows_of("random", problem):
+            return outcome
+    problem.space.write(start)
+    if not rows_of("random", problem):
         raise ValueError(
             f"method={problem.method!r} needs a field that is the same at each call, and this one is random. Call "
             ".eval() on modules and draw samples outside the function, or pass method='UniversalMirrorProx'."
         )
-    problem.space.write(start)
     method = Sampling(problem, run.tol)
     run.drive(method)
     return Outcome("random", method.best_error, method)
 
 
-def _default_method(run: Run, start: torch.Tensor, warm: bool) -> Method:
-    """With ``warm``, the method has to stay near its start, which the methods for games need not do."""
+def _method(run: Run, route: str, warm: bool) -> Method:
     problem = run.problem
-    averages = problem.method == "UniversalMirrorProx" or (problem.method is None and has_fresh_noise(problem, start))
-    problem.space.write(start)
-    if averages:
+    if route == "noise":
         return Denoising(problem, run.tol)
-
-    def chosen(*names: str) -> bool:
-        return not warm and METHODS[names[0]].applies(problem) and problem.method in (None, *names)
-
-    if chosen("halpern", "interior-point"):
+    if route == "matrix":  # the rounding in the payoffs' sum may be too large to ignore at this tolerance
         matrix = problem.matrix(run.tol / 4 if problem.method is None else math.inf)
-        if matrix is None:  # the rounding in the payoffs' sum is too large to ignore at this tolerance
-            return NormalFormMethod(problem, problem.view.core.payoffs, run.tol)
-        return MatrixMethod(problem, matrix, run.tol)
-    if chosen("pure strategies", "logit path"):
+        if matrix is not None:
+            return MatrixMethod(problem, matrix, run.tol)
+    if route in ("matrix", "table"):
         return NormalFormMethod(problem, problem.view.core.payoffs, run.tol)
-    if chosen("best responses", "regret matching", "logit path"):
-        return GeneralTreeMethod(problem, run.tol, run.budget)
-    if chosen("linear program", "regret matching"):
-        return ZeroSumMethod(problem, run.tol, run.budget)
-    return _general_method(run, warm)
+    if route == "general":
+        return _general(run, warm)
+    return (GeneralTreeMethod if route == "tree" else ZeroSumMethod)(problem, run.tol, run.budget)
 
 
-def _general_method(run: Run, warm: bool) -> General:
+def _general(run: Run, warm: bool) -> General:
+    """With ``warm``, the method has to stay near its start, which the interior point does not."""
     problem = run.problem
-    aids = [] if warm or problem.noisy else [interior_aid(problem, run.tol, run.budget)]
-    if METHODS["newton"].applies(problem):
-        aids.append(newton_aid(problem, run.tol))
+    aids: dict[str, Aid] = {"newton": partial(newton_aid, problem, run.tol)}
+    if not warm:
+        aids["interior-point"] = InteriorAid(problem, run.tol, run.budget)
     method = General(problem, run.tol, aids)
-    method.stops_at_jumps = problem.chooses_criterion and problem.method is None and not (warm or problem.noisy)
+    method.stops_at_jumps = ROUTES["jumps"].scope.holds(problem) and problem.method is None and not warm
     return method
+
+
+def _after_a_jump(run: Run, general: Any, start: Tensor) -> Outcome:
+    """``general`` has stopped at a jump. It goes on if the methods for kinks are of no use."""
+    outcome, useful = conclude_with_kinks(run, start, general.best())
+    if not useful:
+        general.ended = None
+        general.stops_at_jumps = False
+        return run.conclude(general)._replace(remark=outcome.remark)
+    if outcome.status != "converged" and not run.budget.exhausted():
+        again = _general(run, warm=False)
+        again.row = again.own_row = ROUTES["jumps"].rows[-1]
+        smooth = run.conclude(again)
+        if smooth.status == "converged":
+            return smooth
+        run.problem.space.write(outcome.method.best())
+    return outcome

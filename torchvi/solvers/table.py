@@ -1,7 +1,7 @@
-"""The methods of ``solve``: where each one applies, why it begins, and what follows if it stalls.
+"""What ``solve`` runs. docs/methods.md shows this table, and a test holds the two equal.
 
-A run takes the first row that is its kind of problem, and goes on as the last column says. docs/methods.md shows this
-table, and a test holds the two equal.
+A run takes the first route that applies, and goes down its rows: each method works until it stalls or hands over, and
+then the next one follows. A field that turns out to jump, or to differ from call to call, changes the route.
 """
 
 from __future__ import annotations
@@ -15,127 +15,122 @@ from ..operators import ExtensiveGame
 if TYPE_CHECKING:
     from .driver.problem import Problem
 
-MOST_FOR_NEWTON = 300  # unknowns: each step factors a dense matrix, and there may be hundreds of steps
-MOST_FOR_LEVEL = 2048  # its cuts and the domain's sides are dense rows, which then take about 300 MB
-MOST_FOR_ELLIPSOID = 40  # it needs about 50 evaluations for each square of this
+
+class Scope(NamedTuple):
+    """A kind of problem."""
+
+    words: str = ""
+    holds: Callable[[Problem], bool] = lambda problem: True
 
 
-class Entry(NamedTuple):
-    scope: str  # ``applies`` in words
-    applies: Callable[[Problem], bool]
-    reason: str  # why a run that chooses its own methods begins this one
-    then: str
+class Row(NamedTuple):
+    method: str
+    reason: str  # why it begins
+    only: Scope = Scope()
+    in_turns: bool = False  # the row before it goes on too, and they share the work by what their steps cost
 
 
-def _is_tree(problem: Problem, *, zero_sum: bool | None = None) -> bool:
-    if problem.game is None or problem.noisy or not isinstance(problem.view.core, ExtensiveGame):
-        return False
-    return zero_sum is None or problem.game.zero_sum == zero_sum
+class Route(NamedTuple):
+    scope: Scope
+    rows: list[Row]
 
 
-def _is_table(problem: Problem, *, matrix: bool) -> bool:
-    if problem.game is None or problem.noisy or _is_tree(problem):
-        return False
-    return (problem.matrix() is not None) == matrix
+def _game(words: str, *, tree: bool, zero_sum: bool) -> Scope:
+    def holds(problem: Problem) -> bool:
+        if problem.game is None or problem.noisy or isinstance(problem.view.core, ExtensiveGame) != tree:
+            return False
+        return (problem.game.zero_sum if tree else problem.matrix() is not None) == zero_sum
+
+    return Scope(words, holds)
 
 
-def _has_sides(problem: Problem) -> bool:
-    return not problem.noisy and problem.space.polyhedron() is not None
+def _small(unknowns: int) -> Scope:
+    return Scope(f"up to {unknowns:,} unknowns", lambda problem: not problem.noisy and problem.size <= unknowns)
 
 
-def _may_jump(problem: Problem, most: float = float("inf")) -> bool:
-    return problem.chooses_criterion and problem.game is None and not problem.noisy and problem.size <= most
+_SIDES = Scope("boxes, simplices and `L1`", lambda own: not own.noisy and own.space.polyhedron() is not None)
+_MAY_JUMP = Scope("a field that jumps", lambda own: own.chooses_criterion and own.game is None and not own.noisy)
+_FOR_NEWTON = _small(300)  # each step factors a dense matrix, and there may be hundreds of steps
+_FOR_LEVEL = _small(2048)  # its cuts and the domain's sides are dense rows, which then take about 600 MB
 
-
-METHODS = {
-    "halpern": Entry(
-        "a zero-sum matrix game",
-        lambda problem: _is_table(problem, matrix=True),
-        "first-order steps look cheaper than a factorization, or the last digits are left",
-        "interior-point",
+ROUTES = {
+    "matrix": Route(
+        _game("a zero-sum matrix game", tree=False, zero_sum=True),
+        [
+            Row("halpern", "its steps look cheaper than a factorization"),
+            Row("interior-point", "a factorization looks cheaper than more steps"),
+            Row("halpern", "the last digits are left"),
+        ],
     ),
-    "pure strategies": Entry(
-        "any other normal-form game",
-        lambda problem: _is_table(problem, matrix=False),
-        "a pure equilibrium is the cheapest to find",
-        "logit path",
+    "table": Route(
+        _game("another normal-form game", tree=False, zero_sum=False),
+        [
+            Row("pure strategies", "they are the cheapest to try"),
+            Row("logit path", "no pure equilibrium exists"),
+        ],
     ),
-    "best responses": Entry(
-        "a tree that is not zero-sum",
-        lambda problem: _is_tree(problem, zero_sum=False),
-        "a pure equilibrium is the cheapest to find",
-        "regret matching",
+    "zero-sum tree": Route(
+        _game("a zero-sum tree", tree=True, zero_sum=True),
+        [
+            Row("regret matching", "it is quick to a loose tolerance"),
+            Row("linear program", "the first rounds were not enough"),
+            Row("regret matching", "the program fell short"),
+        ],
     ),
-    "regret matching": Entry(
-        "a tree",
-        _is_tree,
-        "it is quick to a loose tolerance",
-        "linear program, or logit path in turns",
+    "tree": Route(
+        _game("another tree", tree=True, zero_sum=False),
+        [
+            Row("best responses", "they are the cheapest to try"),
+            Row("regret matching", "they found no equilibrium"),
+            Row("logit path", "the first rounds were not enough", in_turns=True),
+        ],
     ),
-    "linear program": Entry(
-        "a zero-sum tree",
-        lambda problem: _is_tree(problem, zero_sum=True),
-        "regret matching has had its rounds",
-        "regret matching",
+    "general": Route(
+        Scope("any problem"),
+        [
+            Row("mirror-prox", "it needs nothing but the field"),
+            Row("interior-point", "mirror-prox is slow", _SIDES, in_turns=True),
+            Row("newton", "the others are slow", _FOR_NEWTON, in_turns=True),
+        ],
     ),
-    "logit path": Entry(
-        "a normal-form game or tree that is not zero-sum",
-        lambda problem: _is_table(problem, matrix=False) or _is_tree(problem, zero_sum=False),
-        "the cheaper methods found no equilibrium",
-        "the path from another prior",
+    "jumps": Route(
+        _MAY_JUMP,
+        [
+            Row("mirror-prox with slack", "the field jumps, and these steps are cheap"),
+            Row("level", "the field jumps", _FOR_LEVEL, in_turns=True),
+            Row("mirror-prox", "the solution may lie clear of the kinks"),
+        ],
     ),
-    "mirror-prox": Entry(
-        "any problem",
-        lambda problem: True,
-        "it needs nothing but the field",
-        "interior-point and newton in turns; level at a jump",
+    "noise": Route(
+        Scope("noise with zero mean"),
+        [
+            Row("mirror-prox", "the noise may be small at first"),
+            Row("UniversalMirrorProx", "the noise has to be averaged"),
+        ],
     ),
-    "interior-point": Entry(
-        "boxes, simplices and `L1`, with no noise",
-        _has_sides,
-        "a factorization looks cheaper than more first-order steps",
-        "newton; halpern for a matrix game",
-    ),
-    "newton": Entry(
-        f"up to {MOST_FOR_NEWTON} unknowns, with no noise",
-        lambda problem: not problem.noisy and problem.size <= MOST_FOR_NEWTON,
-        "the problem is badly scaled for the other methods, or a regularization path is wanted",
-        "mirror-prox",
-    ),
-    "level": Entry(
-        f"a field that may jump, in up to {MOST_FOR_LEVEL:,} unknowns",
-        lambda problem: _may_jump(problem, MOST_FOR_LEVEL),
-        "the field jumps",
-        "ellipsoid",
-    ),
-    "mirror-prox with slack": Entry(
-        "a field that may jump",
-        _may_jump,
-        "the field jumps, and the level method's steps are dear",
-        "mirror-prox",
-    ),
-    "ellipsoid": Entry(
-        f"a field that may jump, in up to {MOST_FOR_ELLIPSOID} unknowns",
-        lambda problem: _may_jump(problem, MOST_FOR_ELLIPSOID),
-        "the level method has stalled",
-        "mirror-prox",
-    ),
-    "UniversalMirrorProx": Entry(
-        "any problem",
-        lambda problem: True,
-        "the field differs from call to call",
-        "nothing",
-    ),
+    "random": Route(Scope("a random field"), [Row("UniversalMirrorProx", "the field differs from call to call")]),
 }
 
 
-def check_method(problem: Problem, name: str) -> None:
-    """Refuse a name that is not in the table, and a method that does not apply."""
-    choice("method", name, tuple(METHODS))
-    if METHODS[name].applies(problem):
-        return
-    fitting = ", ".join(repr(other) for other, entry in METHODS.items() if entry.applies(problem))
+def rows_of(route: str, problem: Problem) -> list[Row]:
+    """The route's rows that may run: they apply, and the user has named no other method."""
+    return [row for row in ROUTES[route].rows if problem.method in (None, row.method) and row.only.holds(problem)]
+
+
+def first_route(problem: Problem) -> str:
+    """The first that applies. A named method that is on no such route is refused."""
+    routes = [name for name, route in ROUTES.items() if route.scope.holds(problem)]
+    if problem.method is None:
+        return routes[0]
+    listed = [(route, row) for route in ROUTES.values() for row in route.rows]
+    choice("method", problem.method, tuple(dict.fromkeys(row.method for _, row in listed)))
+    for name in routes:
+        if rows_of(name, problem):
+            return name
+    scopes = [(route.scope.words, row.only.words) for route, row in listed if row.method == problem.method]
+    needs = ", or ".join(dict.fromkeys(" with ".join(filter(None, words)) for words in scopes))
+    fitting = dict.fromkeys(row.method for name in routes for row in ROUTES[name].rows if row.only.holds(problem))
     raise ValueError(
-        f"method={name!r} does not apply to this operator with this criterion: it is for {METHODS[name].scope}. "
-        f"Pass one of {fitting}, or leave method out."
+        f"method={problem.method!r} does not apply to this operator with this criterion and noise: it is for {needs}. "
+        f"Pass one of {', '.join(map(repr, fitting))}, or leave method out."
     )

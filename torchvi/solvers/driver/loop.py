@@ -15,7 +15,7 @@ _PERIOD = 10
 
 def drive(method: Method, budget: Budget, report: Callable[[Method], None] = lambda method: None) -> str:
     """Step until there is a reason to stop, and return it. ``"converged"`` is only the method's own claim."""
-    watch = StallWatch(method, budget.steps)
+    watch = StallWatch(method)
     report(method)
     while not method.best_error <= method.tol:
         status = method.ended or budget.exhausted(method.step_limit)
@@ -27,5 +27,5 @@ def drive(method: Method, budget: Budget, report: Callable[[Method], None] = lam
         if budget.steps < _EARLY_STEPS or budget.steps % _PERIOD == 0:
             method.measure()
         report(method)
-        method.ended = method.ended or watch.status(budget.steps)
+        method.ended = method.ended or watch.status()
     return "converged"

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import chain, islice, takewhile
 from typing import Any
 
 from torch import Tensor
 
+from ..table import Row
+
 DEFAULT_MAX_STEPS = 100_000
+HAND_OVER = object()  # a method yields it to let the next row begin; a later row of the same name goes on from there
 
 
 class Method(ABC):
     """A run in progress. It lowers ``best_error``, the criterion at the flat point ``best()``, towards ``tol``."""
 
-    name = ""  # of the method at work, which may change from step to step
+    row: Row  # the method at work, which may change from step to step
+    finder: tuple[Row, float] | None = None  # the row that last changed ``best_error``, and to what
     _best: Tensor
     tol: float
     error = best_error = math.inf
@@ -71,7 +76,33 @@ class Planned(Method):
     step_limit = math.inf
     plan: Iterator[None]
     shortfall = "stalled"  # the status if the plan ends above the tolerance
+    lead = price = (
+        0.0  # where two methods take turns, the steps that the first takes alone, and for each of the second's
+    )
 
     def step(self) -> None:
         if next(self.plan, False) is False:
             self.ended = self.shortfall
+
+    def follow(self, rows: list[Row], methods: Mapping[str, Iterator[Any]]) -> Iterator[None]:
+        """The plan that runs ``rows`` of the table. ``methods`` has a generator of steps for each name."""
+        self.row = rows[0]
+        plans: list[Iterator[None]] = []
+        for row in rows:
+            steps = self._steps_of(row, methods[row.method])
+            plans.append(self._in_turns(plans.pop(), steps) if row.in_turns and plans else steps)
+        return chain.from_iterable(plans)
+
+    def _steps_of(self, row: Row, steps: Iterator[Any]) -> Iterator[None]:
+        for _ in takewhile(lambda signal: signal is not HAND_OVER, steps):
+            self.row = row
+            yield
+
+    def _in_turns(self, cheap: Iterator[None], dear: Iterator[None]) -> Iterator[None]:
+        owed = self.lead
+        yield from islice(cheap, int(owed))
+        for _ in dear:
+            yield
+            owed = owed % 1 + self.price
+            yield from islice(cheap, int(owed))
+        yield from cheap

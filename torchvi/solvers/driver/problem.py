@@ -10,8 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from ..._common.inputs import choice, precise
+from ...domains.product import Product
 from ...operators import MatrixGame, NormalFormGame, Operator
-from ...operators._views.view import View
+from ...operators._views.view import GameView, View
 
 Criterion = str | Callable[[Operator], float]
 _CONSTANT_SUM = 1e-15  # two payoffs whose sum varies by less than this share of their size differ by rounding alone
@@ -25,6 +26,9 @@ class Problem:
     """
 
     method: str | None = None
+    game: GameView | None
+    space: Product
+    chooses_criterion: bool
     noisy: bool
     size: int
 
@@ -57,9 +61,6 @@ class Problem:
                 "method. Use 'residual'."
             )
         return name if name != "auto" else "strong_gap" if self.space.bounded() else "residual"
-
-    def allows(self, method: str) -> bool:
-        return self.method in (None, method)
 
     def matrix(self, most_spread: float = math.inf) -> Tensor | None:
         """The first player's payoffs, if those of two have a constant sum, to rounding and to ``most_spread``."""

@@ -46,7 +46,8 @@ class Reporter:
             if len(history) > _HISTORY:
                 self._history = history[::2]
                 self._stride = 2 * self._stride
-        self._bar.update(steps, f"{method.name}: {self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}")
+        note = f"{method.row.method}: {self._problem.criterion} {method.best_error:.1e} -> {method.tol:.0e}"
+        self._bar.update(steps, note)
 
     def history(self, error: float) -> list[tuple[int, float]]:
         """(step, least error) pairs, which end with the final ``error``."""

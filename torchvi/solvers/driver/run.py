@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     error: float
     method: Method
     remark: str = ""  # for the solution's message
+    criterion: str | None = None  # if it is not the problem's own
 
 
 class Run:

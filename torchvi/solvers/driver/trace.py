@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..table import METHODS
+from ..table import Row
 from .method import Method
 from .problem import Problem
+
+ASKED = "it was asked for"
 
 
 @dataclass(kw_only=True)
@@ -32,8 +34,7 @@ class Trace:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._stages: dict[tuple[Method, str], Stage] = {}
-        self._finders: dict[Method, tuple[Stage, float]] = {}
+        self._stages: dict[tuple[str, str], Stage] = {}
         self._charged = 0
 
     def __len__(self) -> int:
@@ -41,24 +42,27 @@ class Trace:
 
     def note(self, method: Method) -> Stage | None:
         """Call it after each step. It returns the stage, if that has just begun."""
-        begins = (method, method.name) not in self._stages
-        if begins:
-            asked = self._problem.method is not None or method.name not in METHODS
-            reason = "it was asked for" if asked else METHODS[method.name].reason
-            self._stages[method, method.name] = Stage(method=method.name, reason=reason)
-        stage = self._current = self._stages[method, method.name]
-        stage.error = method.best_error
+        known = len(self._stages)
+        self._current = self._stage(method.row)
+        self._current.error = method.best_error
         self._charge()
-        if method not in self._finders or self._finders[method][1] != method.best_error:
-            self._finders[method] = stage, method.best_error
-        return stage if begins else None
+        if method.finder is None or method.finder[1] != method.best_error:
+            method.finder = method.row, method.best_error
+        return self._current if len(self._stages) > known else None
 
     def close(self, method: Method, error: float) -> tuple[str, tuple[Stage, ...]]:
         """The name of the stage that found the best point of ``method``, whose error is ``error``, and all stages."""
+        assert method.finder is not None
         self._charge()
-        finder = self._finders[method][0]
+        finder = self._stage(method.finder[0])
         finder.error = error
         return finder.method, tuple(self._stages.values())
+
+    def _stage(self, row: Row) -> Stage:
+        key = row.method, row.reason if self._problem.method is None else ASKED
+        if key not in self._stages:
+            self._stages[key] = Stage(method=row.method, reason=key[1])
+        return self._stages[key]
 
     def _charge(self) -> None:
         self._current.evaluations += self._problem.evaluations - self._charged

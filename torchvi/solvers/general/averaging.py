@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import count
 
 from torch import Tensor
 
+from ..._common.errors import non_finite_field
 from ...optim import UniversalMirrorProx
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
 from ..driver.randomness import is_biased, mean_field
+from ..driver.stall import Patience
 from ..linalg.probe import probe
+from ..table import rows_of
 from .default import General
 
 _HALVING_STEPS = 60  # the method for exact fields goes on for as long as it halves the error this often
@@ -24,8 +28,6 @@ _RANDOM_STEPS = 4096  # a random field cannot be certified, so by default it get
 
 class _Averaging(Planned):
     """``UniversalMirrorProx``, whose average is the candidate for the answer."""
-
-    name = "UniversalMirrorProx"
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem = problem
@@ -64,25 +66,25 @@ class Denoising(_Averaging):
 
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
-        self._exact_method = General(problem, tol)
-        self.name = self._exact_method.name
-        self.error = self.best_error = self._exact_method.best_error
-        self.plan = self._plan()
+        self.error = self.best_error = problem.error(self._best)
+        if math.isnan(self.error):
+            raise non_finite_field("at the starting point")
+        methods = {"mirror-prox": self._as_if_exact(), "UniversalMirrorProx": self._averaged(self._best, self.error)}
+        self.plan = self.follow(rows_of("noise", problem), methods)
 
-    def _plan(self) -> Iterator[None]:
-        start = self._best
-        first = self.best_error
-        mark = math.inf
-        method = self._exact_method
-        # Far from the solution the noise may be small beside the field.
-        while self.problem.allows("mirror-prox") and self.best_error < mark / 2:
-            mark = self.best_error
-            for _ in range(_HALVING_STEPS):
-                method.step()
-                self.error = method.error
-                self.keep(method.best(), method.best_error)
-                yield
-        self.name = _Averaging.name
+    def _as_if_exact(self) -> Iterator[None]:
+        self.problem.space.write(self._best)
+        method = General(self.problem, self.tol, {})
+        patience = Patience(_HALVING_STEPS, mark=self.best_error)
+        for step in count(1):
+            method.step()
+            self.error = method.error
+            self.keep(method.best(), method.best_error)
+            yield
+            if patience.has_run_out(step, self.best_error):
+                return
+
+    def _averaged(self, start: Tensor, first: float) -> Iterator[None]:
         check = _FIRST_CHECK
         mark = math.inf
         for steps, average in self._averages(self._best if self.best_error <= _HEAD_START * first else start):
@@ -109,7 +111,7 @@ class Sampling(_Averaging):
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
         self.error = self.best_error = self._estimate(self._best, 0)
-        self.plan = self._plan()
+        self.plan = self.follow(rows_of("random", problem), {"UniversalMirrorProx": self._plan()})
 
     def _estimate(self, x: Tensor, steps: int) -> float:
         """The criterion under the mean field, plus that mean's own uncertainty, so that luck cannot make it small."""

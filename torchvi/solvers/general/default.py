@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
 from ..driver.rows import OneRow
 from ..driver.verdict import rounding_floor
+from ..table import rows_of
 from .balance import Balanced, rebalance
 from .jumps import jumps_near
 from .mirror_prox import RestartedMirrorProx
@@ -39,11 +40,8 @@ class Progress(NamedTuple):
     stats: dict[str, float] | None = None
 
 
-class Aid(NamedTuple):
-    """A second-order method. ``run`` is given a function that returns the best point so far."""
-
-    name: str
-    run: Callable[[Callable[[], Tensor]], Iterator[Progress]]
+Aid = Callable[[Callable[[], Tensor]], Iterator[Progress]]
+"""A second-order method. It is given a function that returns the best point so far."""
 
 
 class General(Planned):
@@ -57,12 +55,13 @@ class General(Planned):
     step_limit = DEFAULT_MAX_STEPS
     stops_at_jumps = False
 
-    def __init__(self, problem: Problem, tol: float, aids: Sequence[Aid] = ()) -> None:
+    def __init__(self, problem: Problem, tol: float, aids: Mapping[str, Aid]) -> None:
         self.problem = problem
         self.tol = tol
         self._exponents = [0] * len(problem.space.variables)
         self._best = problem.space.read()
-        self.name = problem.method or "mirror-prox"
+        rows = [row for row in rows_of("general", problem) if row.method in aids or not row.in_turns]
+        self.row = self.own_row = rows[0]
         self._method = RestartedMirrorProx(OneRow(problem), self._best, tol)
         self._note()
         inside = problem.space.inside(self._best) if self.best_error > tol else self._best
@@ -70,14 +69,12 @@ class General(Planned):
             self._start_from(inside)
         if not self._method.point.g.isfinite().all():
             raise non_finite_field("at the starting point")
-        self._work = (
-            (aid.name, progress) for aid in aids if problem.allows(aid.name) for progress in aid.run(self.best)
-        )
+        self._work = ((row, progress) for row in rows if row.in_turns for progress in aids[row.method](self.best))
         self._steps = 0
         self._owed = 0.0
         self._asked = 0.0
         self._stats = dict[str, float]()
-        self._has_aids = bool(aids)
+        self._has_aids = rows[-1].in_turns
         self._stuck = False
         self.plan = self._plan()
 
@@ -86,7 +83,7 @@ class General(Planned):
         marks = [(0, self.best_error)]
         origin = self._best
         looked = 0
-        if not self.problem.allows("mirror-prox"):
+        if self.row.in_turns:  # an aid was asked for
             self._stuck = True
             yield from self._call_aids(math.inf)
             return
@@ -95,7 +92,7 @@ class General(Planned):
             for _ in range(length):
                 if self._stuck and self._has_aids:
                     break
-                self.name = "mirror-prox"
+                self.row = self.own_row
                 self._method.tol = self.tol
                 self._method.step()
                 self._steps += 1
@@ -134,14 +131,14 @@ class General(Planned):
     def _call_aids(self, needed: float) -> Iterator[None]:
         before = self.best_error
         while self._has_aids and (self._stuck or self._can_afford(needed)):
-            name, progress = next(self._work, ("", None))
+            row, progress = next(self._work, (self.row, None))
             if progress is None:
                 self._has_aids = False
                 break
             self._asked = progress.price
             self._owed = self._owed + progress.price
             self._stats = self._stats | (progress.stats or {})
-            self.name = name
+            self.row = row
             if progress.x is not None:
                 self.keep(progress.x, progress.error)
             self.error = self.best_error

@@ -7,18 +7,20 @@ from collections.abc import Callable, Generator, Iterator
 from functools import cache
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..driver.budget import Budget
 from ..driver.problem import Problem
 from ..driver.rows import OneRow
+from ..driver.stall import Patience
 from ..linalg.blocks import block_system
 from ..linalg.jacobian import Pullback
 from ..linalg.sparsity import SparseJacobian
 from ..linalg.systems import DenseSystem, SparseSystem, System, dense_seconds
 from .barrier import Barrier
-from .default import Aid, Progress
+from .default import Progress
 from .interior import InteriorPoint
 
 # unknowns; the largest dense system takes about 400 MB
@@ -36,12 +38,9 @@ _MAX_STEPS = 200
 _PATIENCE = 25
 
 
-def interior_aid(problem: Problem, tol: float, budget: Budget) -> Aid:
-    """The aid, for a problem on boxes and simplices."""
-    return Aid("interior-point", lambda best: _Attempts(problem, tol, budget).run(best))
+class InteriorAid:
+    """For a problem on boxes and simplices."""
 
-
-class _Attempts:
     def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
         self._problem = problem
         self._tol = tol
@@ -54,10 +53,9 @@ class _Attempts:
         self._prepaid = False
         self._usable = True
 
-    def run(self, best: Callable[[], Tensor]) -> Iterator[Progress]:
+    def __call__(self, best: Callable[[], Tensor]) -> Iterator[Progress]:
         limits = self._rows.polyhedron()
-        if limits is None:
-            return
+        assert limits is not None
         self._barrier = Barrier(limits)
         method = InteriorPoint(self._rows, self._barrier, self._linearize, best()[None])
         for bold in (False, True):
@@ -68,9 +66,8 @@ class _Attempts:
     def _attempt(self, method: InteriorPoint) -> Iterator[Progress]:
         going = torch.ones(1, dtype=torch.bool, device="cpu")
         least = math.inf
-        mu = math.inf
-        idle = 0
-        for _ in range(_MAX_STEPS):
+        patience = Patience(_PATIENCE)
+        for step in range(_MAX_STEPS):
             if self._system is not None and self._system.seconds > self._budget.seconds_left():
                 return
             try:
@@ -82,9 +79,9 @@ class _Attempts:
                     return
             x, error = self._candidate(method)
             yield Progress(0, x, error, {"interior_steps": next(self._steps), "barrier": float(method.mu)})
-            improved = error < least / 2 or (self._tol * 1e-12 < float(method.mu) < mu / 2 and error < 1e3 * least)
-            least, mu, idle = (min(error, least), min(float(method.mu), mu), 0) if improved else (least, mu, idle + 1)
-            if idle > _PATIENCE:
+            least = min(least, error)
+            mu_counts = float(method.mu) > self._tol * 1e-12 and error < 1e3 * least
+            if patience.has_run_out(step, np.array([error, float(method.mu) if mu_counts else math.inf])):
                 return
 
     def _candidate(self, method: InteriorPoint) -> tuple[Tensor, float]:

@@ -13,7 +13,9 @@ from ...optim.core.optimizer import Optimizer
 from ...optim.core.view import OptimizerView
 from ..driver.method import Method
 from ..driver.problem import Problem
+from ..driver.trace import ASKED
 from ..driver.verdict import rounding_floor
+from ..table import Row
 
 
 class Stepping(Method):
@@ -23,7 +25,7 @@ class Stepping(Method):
         self.problem = problem
         self.optimizer = optimizer
         self.tol = tol
-        self.name = type(optimizer).__name__
+        self.row = Row(type(optimizer).__name__, ASKED)
         self._best = problem.space.read()
         self._measured = True
         with problem.view.buffers_kept():

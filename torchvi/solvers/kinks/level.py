@@ -1,7 +1,9 @@
-"""The level method of Lemaréchal, Nemirovski and Nesterov (1995), for small problems.
+"""The level method of Lemaréchal, Nemirovski and Nesterov (1995), in a metric that it learns.
 
-Each evaluation gives a cut, <g_i, z_i - z> >= level. The next point is the nearest that all cuts allow. The multipliers
-of that projection are weights for the certificate, and once no point is allowed they prove a gap below the level.
+Each evaluation gives a cut, <g_i, z_i - z> >= level. The next point is the one nearest to the best so far that all cuts
+allow. The multipliers of that projection are weights for the certificate, and once no point is allowed they prove a gap
+below the level. When progress is slow, space is shrunk along the latest cuts, as the ellipsoid method does at each
+step. That makes the method indifferent to the unknowns' units, and lets it follow a curved valley along a kink.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from ..._common.inputs import precise
 from ...domains.block import Block
 from ...domains.cuts import non_negative_fit
 from ..driver.rows import host
+from ..driver.stall import Patience
 from .search import Search, like
 
 _LEVEL = 0.3  # the share of the present bound that the next point has to keep from every cut
@@ -26,21 +29,27 @@ _EMPTY = 1e-10  # a least-squares residual below this, squared, says that the cu
 
 
 class HalfSpaces:
-    """Rows ``normals @ z <= limits - level * depths`` of unit length, in the order in which they were added."""
+    """Cuts ``normals @ z <= limits - level``, and sides of the domain, which have no level.
 
-    def __init__(self, n: int) -> None:
-        self.normals = np.empty((0, n))
+    Distances are those of the coordinates w in ``z = axes @ w``.
+    """
+
+    def __init__(self, units: np.ndarray) -> None:
+        self.axes = np.diag(units)
+        self.normals = np.empty((0, len(units)))
+        self.directions = np.empty((0, len(units)))  # the normals in w, scaled to 1
+        self.lengths = np.empty(0)  # before that scaling
         self.limits = np.empty(0)
-        self.depths = np.empty(0)  # 0 for a side of the domain
         self.sources = np.empty(0, int)  # the evaluation that gave the cut, or -1
         self.idle = np.empty(0)  # projections since the row was last active
         self.lasting = np.empty(0, bool)
 
     def add(self, normals: np.ndarray, limits: np.ndarray, source: int = -1, *, lasting: bool = False) -> None:
-        lengths = np.linalg.norm(normals, axis=1).clip(min=1e-300)
-        self.normals = np.vstack([self.normals, normals / lengths[:, None]])
-        self.limits = np.r_[self.limits, limits / lengths]
-        self.depths = np.r_[self.depths, 1 / lengths if source >= 0 else 0 * lengths]
+        directions, lengths = self._in_metric(normals)
+        self.normals = np.vstack([self.normals, normals])
+        self.directions = np.vstack([self.directions, directions])
+        self.lengths = np.r_[self.lengths, lengths]
+        self.limits = np.r_[self.limits, limits]
         self.sources = np.r_[self.sources, np.full(len(limits), source)]
         self.idle = np.r_[self.idle, np.full(len(limits), np.inf if lasting else 0.0)]
         self.lasting = np.r_[self.lasting, np.full(len(limits), lasting)]
@@ -49,15 +58,24 @@ class HalfSpaces:
         if (~self.lasting).sum() <= most:
             return
         keep = self.lasting | (self.idle <= np.median(self.idle[~self.lasting]))
-        for name in ("normals", "limits", "depths", "sources", "idle", "lasting"):
+        for name in ("normals", "directions", "lengths", "limits", "sources", "idle", "lasting"):
             setattr(self, name, getattr(self, name)[keep])
 
+    def shrink(self) -> None:
+        """Shorten each axis by as much as the latest cuts, one for each unknown, have pointed along it."""
+        latest = self.directions[self.sources >= 0][-len(self.axes) :]
+        values, vectors = np.linalg.eigh(latest.T @ latest)
+        self.axes = self.axes @ (vectors / np.sqrt(1 + values))
+        self.axes /= np.abs(self.axes).max()
+        self.directions, self.lengths = self._in_metric(self.normals)
+
     def project(self, x: np.ndarray, level: float) -> tuple[np.ndarray | None, np.ndarray]:
-        """The nearest allowed point, if there is one, and the rows' multipliers.
+        """The nearest allowed point, if there is one, and the cuts' multipliers.
 
         It is Lawson and Hanson's reduction to non-negative least squares, on a working set that grows as needed.
         """
-        excess = self.normals @ x - self.limits + level * self.depths
+        is_cut = self.sources >= 0
+        excess = (self.normals @ x - self.limits + level * is_cut) / self.lengths
         unit = excess.max()
         multipliers = np.zeros_like(excess)
         if not unit > 0:
@@ -65,29 +83,35 @@ class HalfSpaces:
         working = (self.idle <= 1) | (excess == unit)
         target = np.r_[0 * x, 1.0]
         while True:
-            matrix = np.vstack([-self.normals[working].T, excess[working] / unit])
+            matrix = np.vstack([-self.directions[working].T, excess[working] / unit])
             multipliers[working] = non_negative_fit(matrix, target)
             residual = matrix @ multipliers[working] - target
             if -residual[-1] < _EMPTY:
                 move = None
                 break
             move = -unit * residual[:-1] / residual[-1]
-            missed = ~working & (excess + self.normals @ move > _MISSED * np.linalg.norm(move))
+            missed = ~working & (excess + self.directions @ move > _MISSED * np.linalg.norm(move))
             if not missed.any():
                 break
             working |= missed
         self.idle = np.where(multipliers > 0, 0, self.idle + 1)
-        return (None if move is None else x + move), multipliers
+        return (None if move is None else x + self.axes @ move), multipliers * is_cut / self.lengths
+
+    def _in_metric(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        normals = normals @ self.axes
+        lengths = np.linalg.norm(normals, axis=1).clip(min=1e-150)
+        return normals / lengths[:, None], lengths
 
 
 def level_method(search: Search, x: Tensor) -> Iterator[None]:
-    """Take steps from ``x``, and offer each certificate to ``search``. The cuts are in each variable's own unit."""
+    """Take steps from ``x``, and offer each certificate to ``search``."""
     space = search.space
-    units = host(search.units(x))
-    rows = HalfSpaces(len(units))
-    curved = _add_sides(rows, search, x, units)
+    rows = HalfSpaces(host(search.units(x)))
+    curved = _add_sides(rows, search, x)
     evaluations: dict[int, tuple[Tensor, Tensor]] = {}
     level = np.inf
+    share = 1.0
+    patience = Patience(len(x))
 
     def offer(weights: dict[int, float]) -> None:
         search.offer_weighted([(evaluations[i], weight) for i, weight in weights.items()])
@@ -97,38 +121,42 @@ def level_method(search: Search, x: Tensor) -> Iterator[None]:
         evaluations[step] = x, g
         offer({step: 1.0})
         slope = search.slope(x, g)
-        rows.add((slope * units)[None], (slope @ host(x))[None], step)
-        here = host(x) / units
+        rows.add(slope[None], (slope @ host(x))[None], step)
+        if patience.has_run_out(step, search.steepness()):
+            rows.shrink()
+            patience.renew(step)
+        best = host(search.best())
+        # A point far up a slope cuts off little more than itself, so the next one is taken nearer to the best.
+        share = share / 2 if slope @ (host(x) - best) > search.bound else min(2 * share, 1.0)
         rounds = 0
         while True:
             level = min(level, _LEVEL * search.bound)
             if level < _LEVEL * search.floor() / 4:
                 return
-            found, multipliers = rows.project(here, level)
-            weights = multipliers * rows.depths
-            if weights.any():
-                offer(dict(zip(rows.sources[weights > 0].tolist(), weights[weights > 0].tolist())))
-            if found is None or not search.reaches(like(found * units, x)):
+            found, weights = rows.project(best, level)
+            offer(dict(zip(rows.sources[weights > 0].tolist(), weights[weights > 0].tolist())))
+            if found is None:
                 level /= 2
                 continue
-            inside = host(space.project(like(found * units, precise(x)))) / units
-            outside = np.linalg.norm(found - inside) > _MISSED * np.linalg.norm(found - here)
+            inside = host(space.project(like(found, precise(x))))
+            outward = found - inside
+            outside = np.linalg.norm(outward) > _MISSED * np.linalg.norm(found - best)
             if not (curved and outside) or rounds == _DOMAIN_ROUNDS:
                 break
-            outward = found - inside  # entries that a set ties together share a unit, so this is its normal
             rows.add(outward[None], (outward @ inside)[None])
             rounds += 1
-        x = space.project(like(inside * units, x))
+        x = space.project(like(best + share * (inside - best), x))
+        search.reach(float(np.linalg.norm(host(x) - best)))
         level = min(2 * level, _LEVEL * search.bound)
-        rows.prune(_KEPT_CUTS * len(units) + 50)
+        rows.prune(_KEPT_CUTS * len(x) + 50)
         evaluations = {i: evaluations[i] for i in rows.sources[rows.sources >= 0].tolist()}
         yield
 
 
-def _add_sides(rows: HalfSpaces, search: Search, x: Tensor, units: np.ndarray) -> bool:
+def _add_sides(rows: HalfSpaces, search: Search, x: Tensor) -> bool:
     """Add the bounds and sums of boxes and simplices, and return whether any set is of another kind."""
     curved = False
-    entries = np.diag(units)
+    entries = np.eye(len(x))
     for block, part in zip(search.space.blocks, search.space.split(x)):
         own = entries[: part.numel()]
         entries = entries[part.numel() :]

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,20 +12,18 @@ from ..._common.errors import NonFiniteError
 from ..driver.method import DEFAULT_MAX_STEPS, Planned
 from ..driver.problem import Problem
 from ..driver.stall import Patience
-from ..table import METHODS
+from ..table import rows_of
 from .accuracy import Means
-from .ellipsoid import ellipsoid_method
 from .level import level_method
 from .search import Search
 from .slack import mirror_prox_with_slack
 
 CRITERION = "weak_gap_bound"
-NAMES = ("level", "mirror-prox with slack", "ellipsoid")
 _EVEN = 500  # unknowns at which level and mirror-prox take one step each in turn;
 _STEEPNESS = 6  # mirror-prox's turns grow as this power of the size, so that they outgrow a level step's cubic cost
 _SETUP = 16  # the first level step costs as much as this many
 _ROUNDINGS = 4.0  # a bound within this factor of its allowance for rounding is as small as the dtype allows
-_PATIENCE = 10  # steps for each unknown, and
+_PATIENCE = 20  # steps for each unknown, and
 _LEAST_PATIENCE = 200  # at least these, in which the level method has to halve its bound
 _SLOWEST = 16  # mirror-prox halves its bound as the run grows 4-fold; it is given this factor
 _FIRST_LOOK = 32  # the points are tested for monotonicity at this step, and whenever the run has doubled
@@ -42,11 +38,16 @@ class Kinked(Planned):
         self.tol = tol
         self.monotone = True
         self.first_bound = math.inf
-        self._search = Search(problem, start, x)
+        self._search = search = Search(problem, start, x)
         self._x = x
-        self._price = (len(x) / _EVEN) ** _STEEPNESS
-        self.name = problem.method or ("level" if _SETUP * self._price < 1 else "mirror-prox with slack")
-        self.plan = self._plan()
+        self.price = (len(x) / _EVEN) ** _STEEPNESS
+        self.lead = _SETUP * self.price
+        level = self._until(Patience(max(_PATIENCE * len(x), _LEAST_PATIENCE)), level_method(search, x))
+        slack = self._until(Patience(_PATIENCE * _LEAST_PATIENCE, _SLOWEST), mirror_prox_with_slack(search, x))
+        methods = {"level": level, "mirror-prox with slack": slack}
+        rows = [row for row in rows_of("jumps", problem) if row.method in methods]
+        self.plan = self._watched(self.follow(rows, methods))
+        self.row = rows[-1] if self.lead < 1 else rows[0]
 
     @property
     def radius(self) -> float:
@@ -81,55 +82,24 @@ class Kinked(Planned):
         fields = torch.stack([search.problem.field(point, exact=True) for point in points])
         return search.measure(Means.of(search.space, points, fields, weights))
 
-    def _plan(self) -> Iterator[None]:
-        search = self._search
-        try:
-            yield from self._follow(self._turns())
-        except NonFiniteError:  # the field is not defined on all of the domain
-            self.monotone = False
-        if self.monotone and self._may_run("ellipsoid") and not self.is_rounding(search.bound):
-            self.name = "ellipsoid"
-            with suppress(NonFiniteError):  # it looks farther afield than the answer needs
-                yield from self._follow(ellipsoid_method(search, self.best()))
-        self.error = self.best_error = search.bound
-
-    def _may_run(self, name: str) -> bool:
-        return self._search.problem.allows(name) and METHODS[name].applies(self._search.problem)
-
-    def _turns(self) -> Iterator[None]:
-        """The level method needs fewer steps, but dearer ones, so mirror-prox gets more of the turns as they grow."""
-        slack = self._until_stalled("mirror-prox with slack", mirror_prox_with_slack(self._search, self._x))
-        if self._may_run("level"):
-            owed = _SETUP * self._price
-            yield from islice(slack, int(owed))
-            for _ in self._until_stalled("level", level_method(self._search, self._x)):
-                yield
-                owed = owed % 1 + self._price
-                yield from islice(slack, int(owed))
-        if not self._may_run("ellipsoid"):
-            yield from slack
-
-    def _until_stalled(self, name: str, steps: Iterator[None]) -> Iterator[None]:
-        if not self._may_run(name):
-            return
-        if name == "level":
-            patience = Patience(max(_PATIENCE * len(self._x), _LEAST_PATIENCE))
-        else:
-            patience = Patience(_PATIENCE * _LEAST_PATIENCE, _SLOWEST)
+    def _until(self, patience: Patience, steps: Iterator[None]) -> Iterator[None]:
         for step, _ in enumerate(steps, 1):
-            self.name = name
-            if patience.has_run_out(step, self._search.bound):
-                return
             yield
+            if patience.has_run_out(step, self._search.steepness()):
+                return
 
-    def _follow(self, steps: Iterator[None]) -> Iterator[None]:
+    def _watched(self, steps: Iterator[None]) -> Iterator[None]:
         """Report the bound after each step, for as long as the field seems monotone."""
         search = self._search
-        for step, _ in enumerate(steps, 1):
-            if self.first_bound == math.inf:
-                self.first_bound = search.bound
-            self.error = self.best_error = search.bound
-            if step >= _FIRST_LOOK and step.bit_count() == 1 and search.sample.refutes():
-                self.monotone = False
-                return
-            yield
+        try:
+            for step, _ in enumerate(steps, 1):
+                if self.first_bound == math.inf:
+                    self.first_bound = search.bound
+                self.error = self.best_error = search.bound
+                if step >= _FIRST_LOOK and step.bit_count() == 1 and search.sample.refutes():
+                    self.monotone = False
+                    return
+                yield
+        except NonFiniteError:  # the field is not defined on all of the domain
+            self.monotone = False
+        self.error = self.best_error = search.bound

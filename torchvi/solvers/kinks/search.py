@@ -79,17 +79,25 @@ class Search:
         self.means = copy.copy(means)
         self.terms = terms
         self.bound = bound
-        if not self.space.bounded() and self._radius_at(means.x) > self.radius:
-            self.radius = 2 * self._radius_at(means.x)
-            self.bound = self.measure(means)
+        self.reach(self._radius_at(means.x))
+
+    def reach(self, distance: float) -> None:
+        """Without bounds, let the certificate cover at least ``distance``."""
+        if self.means is not None and distance > self.radius and not self.space.bounded():
+            self.radius = 2 * distance
+            self.bound = self.measure(self.means)
+
+    def steepness(self) -> float:
+        """The bound in a form that a growing radius leaves about the same."""
+        return self.bound / self.radius
 
     def floor(self) -> float:
         """The part of the bound that is there for rounding, and that no step can lower."""
         return 0.0 if self.means is None else self.means.rounding(self.space, self.radius)
 
-    def reaches(self, x: Tensor) -> bool:
-        """Whether the next point may be ``x``."""
-        return float((x - self.latest).norm()) <= self.radius
+    def best(self) -> Tensor:
+        """The certificate's point, with all the digits that it has."""
+        return self.latest if self.means is None else self.means.x
 
     def sizes(self) -> list[float]:
         """The scale of each variable: its set's diameter, or else the radius."""

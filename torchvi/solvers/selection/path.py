@@ -16,8 +16,10 @@ from ..driver.rows import Numbers, OneRow
 from ..general.mirror_prox import RestartedMirrorProx
 from ..general.newton import Iterate, Newton
 from ..linalg.probe import probe
+from ..table import Row
 from .stabilizers import Stabilizer
 
+PATH = Row("newton", "a regularization path is wanted")
 _NEWTON_SIZE = 1500  # the most unknowns for which Jacobians are formed
 _NOISE_DRAWS = 8  # in a few dimensions, two errors are often close to each other by chance
 _NEWTON_STEPS = 10  # a stage that needs more is too long, and is shortened

@@ -11,7 +11,7 @@ from ..._common.inputs import precise
 from ...operators import MatrixGame
 from ..driver.method import Planned
 from ..driver.problem import Problem
-from .path import Path, Steps
+from .path import PATH, Path, Steps
 from .stabilizers import Entropy, Stabilizer
 
 _ROUNDING = 30.0  # rounding moves the path by up to this many times eps over the relative weight
@@ -27,7 +27,7 @@ class Selection(Planned):
     """Follows the path until it stops moving. It reports no error: an ordinary method then finishes from there."""
 
     shortfall = "selection"
-    name = "newton"
+    row = PATH
     tol = 0.0
 
     def __init__(self, problem: Problem, select: str) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...operators import Operator
 from ..driver.method import Planned
 from ..driver.problem import Problem
-from .path import Path, Steps
+from .path import PATH, Path, Steps
 from .stabilizers import Stabilizer
 
 _HEAVIEST = 1e6  # times the field's slope: a search starts at this weight, where the path has barely left its start
@@ -39,7 +39,7 @@ class Regularized(Problem):
 class Stabilization(Planned):
     """Its error is the regularized problem's residual, which it reports only once it is at the rule's weight."""
 
-    name = "newton"
+    row = PATH
 
     def __init__(self, problem: Regularized, delta: float, rule: str, bound: float | None, tol: float) -> None:
         self.problem = problem

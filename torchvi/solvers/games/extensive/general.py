@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from ....domains.treeplex import Level
 from ....operators.finite.extensive import earnings
 from ...driver.stall import Patience
+from ...table import rows_of
 from ..support import finish
 from ..tracing import FINISH_STEPS, PRIORS, trace
 from .method import TreeMethod
@@ -25,7 +26,7 @@ _GROWTH = 1.3
 _FORESIGHT = 0.3  # on Sheriff, 0 needs thousands of rounds where this needs 100, and 0.6 or more is unsteady
 _MOST_BETWEEN = 50  # rounds between two measurements
 _FLOOR = 16.0  # times eps and the payoffs' size: no point can be expected to have a smaller NashConv
-_PATIENCE = 2000  # regret matching ends when this many rounds, and three times those before, have not halved the error
+_PATIENCE = 2000  # regret matching ends when this many rounds, or four times those before, have not halved the error
 
 
 class GeneralTreeMethod(TreeMethod):
@@ -34,25 +35,26 @@ class GeneralTreeMethod(TreeMethod):
     The path, and Newton's method on the support, need dense matrices. So a large tree has only the first two.
     """
 
-    name = "best responses"
     _exact = False  # whether the game is solved as well as the dtype allows
 
     def _plan(self) -> Iterator[None]:
         self._floor = _FLOOR * torch.finfo(self._leaves.payoffs.dtype).eps * float(self._leaves.payoffs.abs().sum())
-        allows = self._problem.allows
-        if allows("best responses"):
-            yield from self._best_responses()
         size = sum(len(own.decision) for own in self._treeplexes)
-        states = States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
         # A step of the path costs about this many rounds. The two take turns, and the path gets most of the time.
         price = 2 + (3e-11 * size**3 + 1e-7 * size**2) / (1e-3 + 2e-8 * self._leaves.payoffs.numel())
-        rounds = self._regret_matching(states, price) if allows("regret matching") else iter(())
-        yield from islice(rounds, int(10 * price))
-        if states is not None and allows("logit path"):
-            for _ in chain.from_iterable(self._path(states, attempt) for attempt in range(len(PRIORS))):
-                yield
-                yield from islice(rounds, int(price / 4))
-        yield from rounds
+        self.lead = 10 * price
+        self.price = price // 4
+        methods = {
+            "best responses": self._best_responses(),
+            "regret matching": self._regret_matching(price),
+            "logit path": self._paths(),
+        }
+        return self.follow(rows_of("tree", self._problem), methods)
+
+    @cached_property
+    def _states(self) -> States | None:
+        size = sum(len(own.decision) for own in self._treeplexes)
+        return States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
 
     def step(self) -> None:
         super().step()
@@ -84,12 +86,13 @@ class GeneralTreeMethod(TreeMethod):
             self._offer(plans)
             yield
 
-    def _regret_matching(self, states: States | None, price: float) -> Iterator[None]:
+    def _regret_matching(self, price: float) -> Iterator[None]:
         due = _FIRST_ROUNDS
         next_finish = 4 * price
-        patience = Patience(_PATIENCE, growth=3)
+        patience = Patience(_PATIENCE, growth=4)
+        stalled = False
+        states = self._states
         for count, (averages, latest) in enumerate(regret_matching(self._leaves, self._treeplexes, _FORESIGHT), 1):
-            self.name = "regret matching"
             self._problem.evaluations += 1
             if count >= due:
                 due = min(int(_GROWTH * count) + 1, count + _MOST_BETWEEN)
@@ -101,17 +104,22 @@ class GeneralTreeMethod(TreeMethod):
                 if states is not None and count >= next_finish and self.best_error > self.tol:
                     next_finish = max(1.5 * count, count + 4 * price)
                     self._offer(states.plans(finish(states, states.point(plans), FINISH_STEPS)))
-                if patience.has_run_out(count, error):
-                    return
+                stalled = patience.has_run_out(count, error)
             yield
+            if stalled:
+                return
 
-    def _path(self, states: States, attempt: int) -> Iterator[float]:
+    def _paths(self) -> Iterator[None]:
+        states = self._states
+        if states is None:
+            return
+
         def offer(chosen: Tensor, x: Tensor) -> Tensor:
-            self.name = "logit path"
             self._offer(states.plans(x))
             return torch.ones_like(chosen, dtype=torch.bool)
 
-        for precision in trace(states, states.owner[:1], self._leaves.payoffs, attempt, offer):
-            self.name = "logit path"
-            self._problem.evaluations += 2
-            yield precision
+        for attempt in range(len(PRIORS)):
+            for _ in trace(states, states.owner[:1], self._leaves.payoffs, attempt, offer):
+                self._problem.evaluations += 2
+                yield
+            yield

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ...._common.inputs import precise
 from ...driver.budget import Budget
-from ...driver.method import Planned
+from ...driver.method import HAND_OVER, Planned
 from ...driver.problem import Problem
+from ...table import rows_of
 from .program import solve_program
 from .regret import regret_matching
 
@@ -25,14 +26,11 @@ _FLOOR = 100.0  # times eps and the payoffs' size: regret matching cannot improv
 class TreeMethod(Planned):
     """Keeps the best plans that it is offered, by their NashConv as the variables can hold them."""
 
-    name = "regret matching"
-
     def __init__(self, problem: Problem, tol: float, budget: Budget) -> None:
         assert problem.game is not None
         self._problem = problem
         self._leaves = problem.game.leaves()
         self.tol = tol
-        self.name = problem.method or self.name
         self._budget = budget
         self._treeplexes: list[Any] = [block.domain for block in problem.space.blocks]
         self._best = problem.space.read()
@@ -52,24 +50,25 @@ class TreeMethod(Planned):
 class ZeroSumMethod(TreeMethod):
     """Regret matching, which is quick to a loose tolerance, and then the exact linear program."""
 
-    def _rounds(self, rounds: Iterator[tuple[list[Tensor], list[Tensor]]], count: int) -> Iterator[None]:
-        for i, (plans, _) in enumerate(islice(rounds, count if self._problem.allows("regret matching") else 0)):
-            self.name = "regret matching"
+    def _plan(self) -> Iterator[None]:
+        payoff = precise(self._problem.view.core.payoff).coalesce()
+        methods = {"regret matching": self._regret_matching(payoff.values()), "linear program": self._program(payoff)}
+        return self.follow(rows_of("zero-sum tree", self._problem), methods)
+
+    def _regret_matching(self, payoffs: Tensor) -> Iterator[object]:
+        for i, (plans, _) in enumerate(islice(regret_matching(self._leaves, self._treeplexes), _MOST_ROUNDS)):
             self._problem.evaluations += 1
             if i % _MEASURE_EVERY == 0:
                 self._offer(plans)
-            yield
+            yield None
+            if i == len(payoffs) // _ENTRIES_A_ROUND:
+                yield HAND_OVER
+                if self.best_error <= _FLOOR * self._problem.space.eps * float(payoffs.abs().max()):
+                    return
 
-    def _plan(self) -> Iterator[None]:
-        payoff = precise(self._problem.view.core.payoff).coalesce()
-        rounds = regret_matching(self._leaves, self._treeplexes)
-        values = payoff.values()
-        yield from self._rounds(rounds, 1 + len(values) // _ENTRIES_A_ROUND)
-        for method in ("highs", "highs-ipm") if self._problem.allows("linear program") else ():
-            self.name = "linear program"
+    def _program(self, payoff: Tensor) -> Iterator[None]:
+        for method in ("highs", "highs-ipm"):
             plans = solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())
             if plans is not None:
                 self._offer(plans)
             yield
-        if self.best_error > _FLOOR * self._problem.space.eps * float(values.abs().max()):
-            yield from self._rounds(rounds, _MOST_ROUNDS)

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from ...._common.inputs import precise
 from ....operators.finite.matrix import duality_gaps
-from ...driver.method import Planned
+from ...driver.method import HAND_OVER
 from ...driver.problem import Problem
 from ...driver.stall import Patience
+from ...table import rows_of
+from ..batch import BatchMethod
 from ..normal_form.games import Games
 from ..support import finish
 from ..tracing import FINISH_STEPS
@@ -30,7 +32,7 @@ _SMALL_SPARSE = 1_000_000  # up to this many entries in all, a sparse game is ch
 _CHUNK_ENTRIES = 2**24  # a batch goes through the interior-point method in parts of this size
 
 
-class MatrixMethod(Planned):
+class MatrixMethod(BatchMethod):
     """First-order steps where they are likely to be cheaper, and the interior-point method otherwise.
 
     Neither is trusted: a point is kept only if its gap, in float64 and as the variables can hold it, is the least yet.
@@ -41,8 +43,6 @@ class MatrixMethod(Planned):
     def __init__(
         self, problem: Problem, payoff: Tensor, tol: float, enough: float = 0.0, roundings: float = 10.0
     ) -> None:
-        self.problem = problem
-        self.tol = tol
         self._enough = max(tol, enough)
         self._roundings = roundings
         payoff = precise(payoff.detach())
@@ -51,7 +51,6 @@ class MatrixMethod(Planned):
             payoff = payoff.to_dense()
         self.sparse = payoff.is_sparse
         self.payoff = payoff.coalesce() if self.sparse else payoff.reshape(-1, self.m, self.n)
-        self.rows, self.columns = (v.detach().reshape(-1, v.shape[-1]).clone() for v in problem.space.variables)
         values = (
             torch.cat([self.payoff.values(), payoff.new_zeros(1, layout=torch.strided)])[None]
             if self.sparse
@@ -62,37 +61,35 @@ class MatrixMethod(Planned):
         self.offset = torch.zeros_like(low) if self.sparse else (low + high) / 2
         self.scale = torch.maximum(high - self.offset, self.offset - low).clamp(min=torch.finfo(low.dtype).tiny)
         self.floor = 4 * problem.space.eps * torch.maximum(high, -low)  # no point can be expected to do better
-        self.gaps = torch.full_like(low, math.inf)
-        self._stats: dict[str, float | Tensor] = {}  # a tensor is read from the device only on request
+        super().__init__(problem, tol, low)
+        self.rows, self.columns = self.x.split(self.counts, 1)
         self._offer(torch.arange(len(low), device=low.device), self.rows, self.columns, normalize=False)
-        self._budget = _interior_cost(self.m, self.n, len(self.gaps))
-        if self.sparse or problem.method == "halpern":
-            self._budget = _MAX_HALPERN_STEPS
+        rows = rows_of("matrix", problem)
+        has_choice = not self.sparse and problem.method is None
+        budget = _interior_cost(self.m, self.n, len(self.gaps)) if has_choice else math.inf
         likely = _LIKELY_STEPS * (self.scale / max(tol, 1e-300)).sqrt()
-        cheaper = (likely < self._budget) | self.sparse if problem.method is None else problem.method == "halpern"
-        self._first = ((self.gaps > tol) & cheaper).nonzero()[:, 0]
-        self.name = problem.method or ("halpern" if len(self._first) else "interior-point")
-        self.plan = self._plan()
+        first = ((self.gaps > tol) & (likely <= budget)).nonzero()[:, 0]
+        methods = {"halpern": self._halpern(first, budget), "interior-point": self._factorizations()}
+        self.plan = self.follow(rows, methods)
+        self.row = rows[1] if has_choice and not len(first) else rows[0]
 
-    def best(self) -> Tensor:
-        return self.problem.space.flatten([self.rows, self.columns])
-
-    def stats(self) -> dict[str, float]:
-        return {name: float(value) for name, value in self._stats.items()}
-
-    def _plan(self) -> Iterator[None]:
-        for game in self._first:
-            yield from self._first_order(game, self._budget)
-        if not self.sparse and self.problem.allows("interior-point"):
-            for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
-                yield from self._interior(games)
-            for game in self._unfinished(self.floor.clamp(min=self._enough)):
-                x, y = _finished(self._normalized(game[None])[0], self.rows[game], self.columns[game])
-                self._offer(game[None], x[None], y[None])
-                yield
+    def _halpern(self, first: Tensor, budget: float) -> Iterator[object]:
+        for game in first:
+            yield from self._first_order(game, budget)
+        yield HAND_OVER
+        if budget < math.inf:
             for game in self._unfinished((self._roundings * self.floor).clamp(min=self._enough)):
-                if self.problem.allows("halpern"):
-                    yield from self._first_order(game, _MAX_HALPERN_STEPS)
+                yield from self._first_order(game, math.inf)
+
+    def _factorizations(self) -> Iterator[None]:
+        if self.sparse:
+            return
+        for games in self._unfinished(self.tol).split(max(1, _CHUNK_ENTRIES // (self.m * self.n))):
+            yield from self._interior(games)
+        for game in self._unfinished(self.floor.clamp(min=self._enough)):
+            x, y = _finished(self._normalized(game[None])[0], self.rows[game], self.columns[game])
+            self._offer(game[None], x[None], y[None])
+            yield
 
     def _unfinished(self, tol: float | Tensor) -> Tensor:
         return (self.gaps > tol).nonzero()[:, 0]
@@ -115,18 +112,11 @@ class MatrixMethod(Planned):
             gaps = duality_gaps(self.payoff, rows[0], columns[0])[None]
         else:
             gaps = duality_gaps(self._matrices(games), rows, columns)
-        better = gaps < self.gaps[games]
-        chosen = games[better]
-        self.rows[chosen] = rows[better]
-        self.columns[chosen] = columns[better]
-        self.gaps[chosen] = gaps[better]
-        self.problem.evaluations += 1
-        self.error = self.best_error = float(self.gaps.max())
+        self.keep_each(games, torch.cat([rows, columns], 1), gaps)
         return gaps
 
     def _first_order(self, game: Tensor, budget: float) -> Iterator[None]:
         """In float32 while that makes progress, then in float64."""
-        self.name = "halpern"
         games = game[None]
         scale = float(self.scale[game])
         steps = 0
@@ -136,10 +126,10 @@ class MatrixMethod(Planned):
             self.problem.evaluations += SETUP_EVALUATIONS
             limit = max(2 * torch.finfo(dtype).eps * scale, float(self.floor[game]) / 100)
             gap = float(self.gaps[game])
-            patience = Patience(_PATIENCE if dtype == self.payoff.dtype else _COARSE_PATIENCE, 1, _PROGRESS, gap)
+            patience = Patience(_PATIENCE if dtype == self.payoff.dtype else _COARSE_PATIENCE, 2, _PROGRESS, gap)
             target = self.tol
             while float(self.gaps[game]) > max(self.tol, limit) and not patience.has_run_out(method.steps, gap):
-                if steps >= budget:
+                if steps >= min(budget, _MAX_HALPERN_STEPS):
                     return
                 estimate = scale * method.step()
                 steps += 1
@@ -154,7 +144,6 @@ class MatrixMethod(Planned):
                 return
 
     def _interior(self, games: Tensor) -> Iterator[None]:
-        self.name = "interior-point" if len(games) else self.name
         flip = self.m > self.n  # the cost is cubic in the number of rows
         matrix = self._normalized(games)
         method = InteriorPoint((-matrix.mT).contiguous() if flip else matrix)

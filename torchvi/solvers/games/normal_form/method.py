@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import torch
@@ -10,8 +9,9 @@ from torch import Tensor
 
 from ...._common.inputs import precise
 from ....operators.finite.tables import rewards
-from ...driver.method import Planned
 from ...driver.problem import Problem
+from ...table import rows_of
+from ..batch import BatchMethod
 from ..support import finish
 from ..tracing import FINISH_STEPS, PRIORS, trace
 from .games import Games, normalised
@@ -21,37 +21,25 @@ _FLOOR = 16.0  # times eps and the payoffs' range: no point can be expected to h
 _CHUNK_ENTRIES = 2**22  # a batch is traced in parts whose tables and matrices have about this many entries
 
 
-class NormalFormMethod(Planned):
+class NormalFormMethod(BatchMethod):
     """The best pure equilibrium if there is one, and else the first that a finish from the logit path certifies."""
 
     def __init__(self, problem: Problem, payoffs: Tensor, tol: float) -> None:
-        self._problem = problem
-        self.tol = tol
-        self.name = problem.method or "pure strategies"
         players = len(payoffs)
         self._given = Games(precise(payoffs).reshape(players, -1, *payoffs.shape[-players:]).transpose(0, 1))
         tables, ranges = normalised(self._given.tables)
         self._games = Games(tables)
         self._ranges = ranges[:, self._given.owner]
         self._floor = _FLOOR * torch.finfo(ranges.dtype).eps * ranges.amax(1)
-        self._exact = torch.zeros_like(
-            self._floor, dtype=torch.bool
-        )  # solved, whatever rounding to the dtype then does
-        self._x = torch.cat([x.detach().reshape(len(tables), -1) for x in problem.space.variables], 1)
-        self._gaps = torch.full_like(self._floor, math.inf)
-        self._stats = dict[str, float]()
-        self._offer(torch.arange(len(tables), device=tables.device), self._x)
-        self.plan = self._plan()
+        self._exact = torch.zeros_like(self._floor, dtype=torch.bool)  # solved, but for the rounding to the dtype
+        super().__init__(problem, tol, self._floor)
+        self._offer(torch.arange(len(tables), device=tables.device), self.x)
+        methods = {"pure strategies": self._pure(), "logit path": self._paths()}
+        self.plan = self.follow(rows_of("table", problem), methods)
 
     def step(self) -> None:
         with torch.inference_mode():  # calls cost less
             super().step()
-
-    def best(self) -> Tensor:
-        return self._problem.space.flatten(self._x.split(self._games.counts, 1))
-
-    def stats(self) -> dict[str, float]:
-        return self._stats
 
     def _part(self, chosen: Tensor) -> Games:
         return self._games if len(chosen) == len(self._games) else self._games.only(chosen)
@@ -65,31 +53,23 @@ class NormalFormMethod(Planned):
             earned = torch.cat(rewards(games.tables.transpose(0, 1), x.split(games.counts, 1)), 1)
             return (x * (games.largest(earned) - earned) * self._ranges[chosen]).sum(1)
 
-        held = x.to(self._x.dtype)
+        held = x.to(self.x.dtype)
         gaps = regrets(held)
         self._exact[chosen] |= (gaps if held is x else regrets(x)) <= self._floor[chosen]
-        better = gaps < self._gaps[chosen]
-        self._x[chosen[better]] = held[better]
-        self._gaps[chosen[better]] = gaps[better]
-        self._problem.evaluations += 1
-        self.error = self.best_error = float(self._gaps.max())
+        self.keep_each(chosen, held, gaps)
         return self._unfinished()[chosen]
 
     def _unfinished(self) -> Tensor:
-        return (self._gaps > self.tol) & ~self._exact
+        return (self.gaps > self.tol) & ~self._exact
 
-    def _plan(self) -> Iterator[None]:
-        if self._problem.allows("pure strategies"):
-            found, x = self._given.pure_equilibria()
-            chosen = (found & (self._gaps > self.tol)).nonzero()[:, 0]
-            if chosen.numel():
-                self._offer(chosen, x[chosen])
-            yield
-        if self._problem.allows("logit path"):
-            yield from self._paths()
+    def _pure(self) -> Iterator[None]:
+        found, x = self._given.pure_equilibria()
+        chosen = (found & (self.gaps > self.tol)).nonzero()[:, 0]
+        if chosen.numel():
+            self._offer(chosen, x[chosen])
+        yield
 
     def _paths(self) -> Iterator[None]:
-        self.name = "logit path"
         if is_wide(self._games.counts):
             for game in self._unfinished().nonzero():
                 for point in restricted_equilibria(self._games.tables[game[0]]):
@@ -100,11 +80,11 @@ class NormalFormMethod(Planned):
         for attempt in range(len(PRIORS)):
             for chosen in filter(len, self._unfinished().nonzero()[:, 0].split(size)):
                 for precision in trace(self._part(chosen), chosen, self._floor, attempt, self._offer):
-                    self._problem.evaluations += 2
+                    self.problem.evaluations += 2
                     self._stats = {"precision": precision}
                     yield
                 yield
-        chosen = (self._gaps > self.tol).nonzero()[:, 0]
+        chosen = (self.gaps > self.tol).nonzero()[:, 0]
         if len(chosen) and not is_wide(self._games.counts):  # near the floor, another rounding may be luckier
-            self._offer(chosen, finish(self._part(chosen), precise(self._x[chosen]), FINISH_STEPS))
+            self._offer(chosen, finish(self._part(chosen), precise(self.x[chosen]), FINISH_STEPS))
             yield
