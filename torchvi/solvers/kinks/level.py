@@ -25,7 +25,7 @@ _LEVEL = 0.3  # the share of the present bound that the next point has to keep f
 _KEPT_CUTS = 6  # for each unknown; beyond that, those that have been idle for longest go
 _DOMAIN_ROUNDS = 3  # cuts that a curved domain may add in a step, before the point is simply projected
 _MISSED = 1e-6  # a cut that the projection misses by this share of its length joins the working set
-_EMPTY = 1e-10  # a least-squares residual below this, squared, says that the cuts allow no point within reach
+_EMPTY = 1e-16  # a least-squares residual below this, squared, says that the cuts allow no point within reach
 
 
 class HalfSpaces:
@@ -86,10 +86,11 @@ class HalfSpaces:
             matrix = np.vstack([-self.directions[working].T, excess[working] / unit])
             multipliers[working] = non_negative_fit(matrix, target)
             residual = matrix @ multipliers[working] - target
-            if -residual[-1] < _EMPTY:
+            square = residual @ residual  # it equals -residual[-1], which cancellation leaves far fewer digits
+            if square < _EMPTY:
                 move = None
                 break
-            move = -unit * residual[:-1] / residual[-1]
+            move = unit * residual[:-1] / square
             missed = ~working & (excess + self.directions @ move > _MISSED * np.linalg.norm(move))
             if not missed.any():
                 break
