@@ -146,7 +146,7 @@ class Product:
 
     def value(self, x: Tensor) -> float:
         """The sum of the regularizers."""
-        return float(sum(self._each(Block.value, x)))
+        return float(sum(self._each(Block.value, x))) if self.regularized else 0.0
 
     def gap(self, x: Tensor, g: Tensor) -> float:
         """The strong gap of ``x``, where the field is ``g``. Rounding can make it negative, which is no better."""

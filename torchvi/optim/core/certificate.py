@@ -1,7 +1,7 @@
 """The sums behind ``AdaptiveMirrorProx.error_bound()``, which is the lesser of two bounds on the average's gap.
 
-One is the paper's R^2 / S. The other is the accuracy certificate that solvers/kinks/accuracy.py explains: the
-covariance of the points y and their fields, plus the strong gap of the mean point under the mean field.
+One is the paper's R^2 / S, for S the ``weight``. The other is the accuracy certificate of the points y, for
+as long as ``fields`` is set.
 """
 
 from __future__ import annotations
@@ -11,31 +11,27 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._common.inputs import precise, wide
 from ..._stacks import whole
+from .accuracy import Accuracy
 from .group import Group
-from .reductions import add_up, total
+from .reductions import add_up
 
 
 @dataclass
-class Certificate:
+class Certificate(Accuracy):
     """The record of a run. The field names are those of the checkpoint. A step changes a copy."""
 
     radius: float  # R^2, in the metric that the learning rates set
     diameter: float
     metric: list[list[float]]  # each group's index, length, and lr as a share of the largest
     terms: list[dict[str, Any]] | None = None  # the domains and regularizers; the first release did not record them
-    weight: float = 0.0  # S
     excess: float = 0.0  # the weighted sum of the amounts by which the test was allowed to fail
     noise: float = 0.0  # the weighted sum of the norms of the oracle's errors
     steps: int = 0
     rounding: float = 0.0  # the gap that rounding in the average could cause
-    fields: list[Tensor] | None = None  # the means of g(y), for as long as the second bound holds
-    covariance: Tensor | float = 0.0  # of y and g(y)
-    value: Tensor | float = 0.0  # the mean of the regularizers
     doubt: float = 0.0  # the weighted sum of what an unknown oracle's errors could add
 
     @staticmethod
@@ -86,17 +82,7 @@ class Certificate:
         grads = [g if g.dtype is mean.dtype else g.to(mean.dtype) for g, mean in zip(grads, means)]
         blocks = [block for group in groups for block in group.blocks]
         values = [block.value(y.to(mean.dtype)) for block, y, mean in zip(blocks, points, means) if block.regularizer]
-        value = add_up(values) if values else 0.0
-        if not self.weight:
-            self.fields = [g.clone() for g in grads]
-            self.value = value
-            return
-        share = weight / (self.weight + weight)
-        self.fields = [field.to(mean) for field, mean in zip(self.fields, means)]
-        product = total(lambda mean, y, field, g: torch.dot(y - mean, g - field), means, points, self.fields, grads)
-        torch._foreach_lerp_(self.fields, grads, share)
-        self.covariance = product.mul_(share).add_(_beside(self.covariance, product)).mul_(1 - share)
-        self.value = (1 - share) * _beside(self.value, product) + share * value
+        self.add(means, points, grads, add_up(values) if values else 0.0, weight)
 
     def add_step(self, weight: float, *, excess: float, doubt: float, noise: float, rounding: float) -> None:
         self.weight += weight
@@ -135,16 +121,12 @@ class Certificate:
         first = max((self.radius + self.excess) / self.weight + noise, self.rounding) + slack
         if self.fields is None:
             return first
-        gap = float(self.covariance) + float(self.value)
+        gap = value = 0.0
         for block, p, mean, g in zip(blocks, params, means, self.fields):
             x = mean.to(p.dtype) if block.is_custom else precise(mean)
-            gap += float(block.gap(x, g.to(x)) - block.value(x))
-        return min(first, max(gap, 0.0) + self.doubt / self.weight + noise + self.rounding)
-
-
-def _beside(value: Tensor | float, other: Tensor) -> Tensor | float:
-    """``value`` on the device of ``other``, to which a model may have been moved."""
-    return value.to(other) if isinstance(value, Tensor) else value
+            gap += float(block.gap(x, g.to(x)))
+            value += float(block.value(x))
+        return min(first, self.spread(value) + max(gap, 0.0) + self.doubt / self.weight + noise + self.rounding)
 
 
 def _metric(groups: list[Group]) -> list[list[float]]:

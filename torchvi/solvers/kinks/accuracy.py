@@ -1,65 +1,53 @@
-"""The accuracy certificate of Nemirovski, Onn and Rothblum (2010), for fields that jump.
-
-For a monotone field, points z_i with fields g_i, and weights w_i >= 0 that sum to 1, the weak gap of the mean point is
-at most the largest sum of w_i (<g_i, z_i - z> + f(z_i) - f(z)) over z in the domain. That is the covariance of the
-fields and the points, plus the mean of f, plus a strong gap. In this form no large terms cancel.
-"""
+"""The accuracy certificate of flat points, with room for rounding."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..._common.inputs import precise
 from ...domains.product import Product
+from ...optim.core.accuracy import Accuracy
 
 _ROUNDING = 4.0  # times eps: the relative error allowed for in each field, and in the point that is returned
 _REACHES = 8  # step sizes that are tried for a bound within a radius, each 16 times the last
 
 
 @dataclass
-class Means:
-    """The weighted means of flat points and their fields, in float64."""
+class Means(Accuracy):
+    """The certificate with its mean point, in float64."""
 
     x: Tensor
-    g: Tensor
-    covariance: float
-    value: float  # of the regularizers
-    force: float  # the largest norm of a field
-    weight: float = 1.0
+    force: float = 0.0  # the largest norm of a field
 
     @staticmethod
     def of(space: Product, points: Tensor, fields: Tensor, weights: Tensor) -> Means:
-        """``points`` and ``fields`` have a row for each of the ``weights``."""
+        """All at once. ``points`` and ``fields`` have a row for each of the ``weights``."""
         points = precise(points)
         fields = precise(fields)
         weights = weights.to(points) / float(weights.sum())
         x = weights @ points
         g = weights @ fields
         covariance = float(weights @ ((points - x) * (fields - g)).sum(1))
-        value = 0.0
-        if space.regularized:
-            value = sum(weight * space.value(point) for weight, point in zip(weights.tolist(), points))
-        return Means(x, g, covariance, value, float(fields.norm(dim=1).max()))
+        value = sum(w * space.value(z) for w, z in zip(weights.tolist(), points)) if space.regularized else 0.0
+        return Means(x, float(fields.norm(dim=1).max()), fields=[g], covariance=covariance, value=value)
 
-    def add(self, space: Product, x: Tensor, g: Tensor, weight: float) -> None:
-        share = weight / (self.weight + weight)
-        move = precise(x) - self.x
-        change = precise(g) - self.g
-        product, force = torch.stack([move.dot(change), precise(g.norm())]).tolist()
-        self.covariance = (1 - share) * (self.covariance + share * product)
-        self.x = self.x.add(move, alpha=share)
-        self.g = self.g.add(change, alpha=share)
-        if space.regularized:
-            self.value += share * (space.value(precise(x)) - self.value)
-        self.force = max(self.force, force)
+    @property
+    def g(self) -> Tensor:
+        assert self.fields is not None
+        return self.fields[0]
+
+    def add_point(self, space: Product, x: Tensor, g: Tensor, weight: float) -> None:
+        x = precise(x)
+        self.add([self.x], [x], [precise(g)], space.value(x), weight)
         self.weight += weight
+        self.x = self.x.lerp(x, weight / self.weight)
+        self.force = max(self.force, float(g.norm()))
 
     def bound(self, space: Product, diameter: float) -> float:
         """The bound on a bounded domain, with room for the rounding of the fields and of the mean point."""
-        return self._spread(space) + space.gap(self.x, self.g) + self.rounding(space, diameter)
+        return self.spread(space.value(self.x)) + space.gap(self.x, self.g) + self.rounding(space, diameter)
 
     def rounding(self, space: Product, diameter: float) -> float:
         return _ROUNDING * space.eps * self.force * (diameter + float(self.x.norm()))
@@ -75,9 +63,4 @@ class Means:
             if len(gaps) > 1 and gaps[-1] >= gaps[-2]:
                 break
             step *= 16
-        return self._spread(space) + min(gaps) + self.rounding(space, radius)
-
-    def _spread(self, space: Product) -> float:
-        """It is negative only through rounding, or for a field that is not monotone."""
-        convexity = self.value - space.value(self.x) if space.regularized else 0.0
-        return max(self.covariance + convexity, 0.0)
+        return self.spread(space.value(self.x)) + min(gaps) + self.rounding(space, radius)

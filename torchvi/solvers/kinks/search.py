@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -76,7 +76,7 @@ class Search:
         bound = self.measure(means)
         if not bound < self.bound:
             return
-        self.means = copy.copy(means)
+        self.means = replace(means, fields=[means.g.clone()])  # the original may go on summing
         self.terms = terms
         self.bound = bound
         self.reach(self._radius_at(means.x))

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..._common.inputs import precise
 from .accuracy import Means
 from .search import Search
 
@@ -25,7 +26,7 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
     """Take steps from ``x``, and offer a certificate to ``search`` now and then."""
     space = search.space
     x, g = search.evaluate(x)
-    search.offer(_begin(search, x, g))
+    search.offer_weighted([((x, g), 1.0)])
     sizes = search.sizes()
     changes = [float(part.norm()) for part in space.split(g)]
     step = _FIRST_STEP
@@ -34,7 +35,7 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
         factors = [size / (change or max(changes) or 1.0) for size, change in zip(sizes, changes)]
         weights = space.flatten(torch.full_like(part, 1 / f) for part, f in zip(space.split(x), factors))
         mark = search.bound
-        means = None
+        means = Means(precise(x))
         squares = torch.zeros_like(x)
         taken = 0
         while search.bound > _RESTART * mark:
@@ -44,10 +45,7 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
             change = gy - g
             divergence = weights.dot(space.divergences(y, x) + space.divergences(new, y))
             if float(change.dot(y - new) - divergence / step) <= _SLACK * search.bound:
-                if means is None:
-                    means = _begin(search, y, gy, step)
-                else:
-                    means.add(space, y, gy, step)
+                means.add_point(space, y, gy, step)
                 squares.addcmul_(change, change)
                 x, g = search.evaluate(new)
                 taken += 1
@@ -60,9 +58,3 @@ def mirror_prox_with_slack(search: Search, x: Tensor) -> Iterator[None]:
         changes = [
             math.sqrt(float(part.sum()) / max(taken, 1)) or old for part, old in zip(space.split(squares), changes)
         ]
-
-
-def _begin(search: Search, x: Tensor, g: Tensor, weight: float = 1.0) -> Means:
-    means = Means.of(search.space, x[None], g[None], torch.ones(1, device="cpu"))
-    means.weight = weight
-    return means
