@@ -58,8 +58,9 @@ class Buffers:
                 for name, buffer in module._buffers.items()
                 if buffer is not None and not nn.parameter.is_lazy(buffer)
             ]
-        fits = values is not None and len(values) == len(self._places)
-        self.values = [x.detach().clone() for x in (values or () if fits else (place[2] for place in self._places))]
+        if values is None or len(values) != len(self._places):
+            values = [buffer for _, _, buffer in self._places]
+        self.values = [x.detach().clone() for x in values]
 
     def restore(self) -> None:
         """Put the buffers back. One that was resized since is a cache, and is left as it is."""

@@ -28,6 +28,7 @@ from .fsdp import (
     sharded_modules,
     whole,
 )
+from .hooks import hooked
 from .lightning import withheld_closure
 from .processes import all_reduce, average, gather_rows, is_distributed, is_rank_zero, known_mean, rank_and_size
 from .scalers import (
@@ -59,6 +60,7 @@ __all__ = [
     "handles_scale",
     "has_static_graph",
     "holds_whole_rows",
+    "hooked",
     "is_distributed",
     "is_rank_zero",
     "is_sharded",

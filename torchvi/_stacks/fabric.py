@@ -35,8 +35,11 @@ def backward(loss: Tensor, retain_graph: bool, inputs: Sequence[Tensor] | None) 
     In mixed precision they refuse a backward pass outside ``Fabric.backward``, lest the loss go unscaled. An operator
     scales its own losses, so that method is run here with a strategy that only differentiates.
     """
+    kinds = imported("Fabric", "lightning.fabric.fabric", "lightning_fabric.fabric")
+    if not kinds:
+        return run_backward(loss, retain_graph, inputs)
     run = partial(run_backward, loss, retain_graph, inputs)
-    for kind in imported("Fabric", "lightning.fabric.fabric", "lightning_fabric.fabric"):
+    for kind in kinds:
         run = partial(_through, kind, run, loss)
     run()
 

@@ -12,7 +12,7 @@ _AVAILABLE = torch.distributed.is_available()
 
 
 def is_distributed() -> bool:
-    return _AVAILABLE and torch.distributed.is_initialized()
+    return _AVAILABLE and torch.distributed.GroupMember.WORLD is not None
 
 
 def is_rank_zero() -> bool:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from itertools import islice
 from typing import Any
 
 import torch
@@ -38,6 +39,8 @@ class Single:
         return self._optimizer.stats
 
     def step(self) -> None:
+        if self._diverged:
+            return
         try:
             self._optimizer.step(self._closure)
         except (NonFiniteError, LineSearchError):
@@ -53,41 +56,37 @@ class Single:
         return x[None] * math.nan if self._diverged else x[None]
 
 
-def follow(
-    runs: Runs, measure: Measure, marks: list[int], batch_size: int | None, tick: Callable[[int], None]
-) -> Tensor:
-    """The errors as ``(runs, marks)``. A record is of the last point that took no more work than its mark."""
-    records: list[Tensor] = []
-    points = runs.points()
-    alive = torch.ones(len(points), dtype=torch.bool, device="cpu")
+def follow(runs: Runs, marks: list[int], batch_size: int | None) -> Iterator[Tensor]:
+    """For each of the ``marks``, the runs' last points that took no more work than that."""
+    points = reached = runs.points()
     spent = 0.0
     steps = 0
-    while len(records) < len(marks):
-        if spent < marks[len(records)] and alive.any():
+    for mark in marks:
+        alive = bool(reached.isfinite().all(1).any())
+        while spent < mark and alive:
+            points = reached
             runs.step()
             steps += 1
             stats = runs.stats
             # Counting a step as at least one evaluation ends the run of a method that never evaluates.
             spent = max(stats["evaluations"] if batch_size is None else stats.get("samples", 0) / batch_size, steps)
-            if spent <= marks[len(records)]:
-                points = runs.points()
-                continue
-        errors = _errors(measure, points, alive)
-        alive &= errors.isfinite()
-        records.append(errors)
-        while len(records) < len(marks) and (marks[len(records)] < spent or not alive.any()):
-            records.append(errors)
-        tick(marks[len(records) - 1])
-        points = runs.points()
-    return torch.stack(records, 1)
+            reached = runs.points()
+        yield reached if spent <= mark else points
 
 
-def _errors(measure: Measure, points: Tensor, alive: Tensor) -> Tensor:
-    sound = alive & points.isfinite().all(1).cpu()
-    errors = torch.full((len(points),), math.inf, dtype=torch.float64, device="cpu")
-    if sound.any():
-        errors[sound] = measure(points if sound.all() else points[sound.to(points.device)]).cpu().double()
-    return errors.nan_to_num(math.inf, math.inf, -math.inf)
+def errors_of(records: Iterator[Tensor], measure: Measure, together: int) -> Tensor:
+    """The errors as ``(runs, records)``, measured so many records ``together``. A run that has diverged stays so."""
+    parts = []
+    while taken := list(islice(records, together)):
+        points = torch.cat(taken)
+        sound = points.isfinite().all(1)
+        errors = torch.full((len(points),), math.inf, dtype=torch.float64, device="cpu")
+        if sound.any():
+            errors[sound.cpu()] = measure(points[sound]).cpu().double()
+        parts.append(errors.view(len(taken), -1))
+    errors = torch.cat(parts).T
+    diverged = (errors.isnan() | errors.isposinf()).cumsum(1) > 0
+    return errors.masked_fill(diverged, math.inf)
 
 
 def measure_of(view: View, error: Callable[[Tensor], Any] | None, field: Stacked | None) -> Measure:

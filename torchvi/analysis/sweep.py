@@ -28,7 +28,7 @@ from ..optim._stack import stacked
 from ..optim.core.adapter import adapted, original
 from ..optim.core.view import OptimizerView
 from .comparison import Comparison, Details, best_index, write_runs
-from .runs import Single, follow, measure_of
+from .runs import Single, errors_of, follow, measure_of
 
 _BATCH_ENTRIES = 2**22  # runs times the numbers that one evaluation keeps; the method's copies are a few times that
 _RECORDS = (20, 100)  # at least and at most; between those there is one for every
@@ -202,7 +202,7 @@ class Sweep:
                     warnings.simplefilter("ignore", ConvergenceWarning)  # a sweep is meant to hold bad rates
                     optimizer = entry.build(self._view.op, rate)
                     runs = Single(optimizer, self._view, entry.asks_for_average(optimizer))
-                    errors[index, seed] = self._follow(entry, runs, None, 1)[0]
+                    errors[index, seed] = self._follow(entry, runs, None, size=1, room=1)[0]
 
     def _in_batches(self, entry: Entry, errors: Tensor) -> None:
         view = self._view
@@ -218,13 +218,17 @@ class Sweep:
                     rates = entry.rates[first_rate : first_rate + len(part)]
                     field = stacked_field(view.op)
                     runs = stacked([entry.build(view.op, rate) for rate in rates], part.shape[1], view.space, field)
-                    part.copy_(self._follow(entry, runs, field, part[..., 0].numel()).view(part.shape))
+                    part.copy_(self._follow(entry, runs, field, part[..., 0].numel(), room).reshape(part.shape))
 
-    def _follow(self, entry: Entry, runs: Any, field: Any, size: int) -> Tensor:
-        def tick(spent: int) -> None:
-            self._bar.update(self._finished + size * spent, entry.name)
+    def _follow(self, entry: Entry, runs: Any, field: Any, size: int, room: int) -> Tensor:
+        """``size`` runs go together, and memory has ``room`` for the fields of so many points."""
 
-        errors = follow(runs, measure_of(self._view, self._error, field), self.marks, self.batch_size, tick)
+        def records() -> Iterator[Tensor]:
+            for mark, points in zip(self.marks, follow(runs, self.marks, self.batch_size)):
+                self._bar.update(self._finished + size * mark, entry.name)
+                yield points
+
+        errors = errors_of(records(), measure_of(self._view, self._error, field), room // size)
         self._finished += size * self.marks[-1]
         return errors
 

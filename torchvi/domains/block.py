@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -133,8 +133,8 @@ class Block:
 
     def bounds(self, x: Tensor) -> tuple[Any, Any]:
         """The lower and upper bound of a block that ``clamps``."""
-        box: Any = self.set
-        return cast(tuple[Any, Any], box._bounds(x))
+        assert isinstance(self.set, Box)
+        return self.set._bounds(x)
 
     def polyhedron(self, x: Tensor) -> Polyhedron | None:
         """The block as float64 numbers on the CPU, shaped like ``x``, unless the set has no such form."""

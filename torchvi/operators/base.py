@@ -16,7 +16,7 @@ from ..domains.block import Block
 from ..domains.product import Product
 from ._autograd.call import Call, Fields, current_call, mark_unscaled
 from ._autograd.chunks import MicroBatches, micro_batches
-from ._autograd.processes import finish_averaging, variables_of
+from ._autograd.processes import finish_averaging
 from ._autograd.roles import Slot, declare_roles
 from ._autograd.substitution import NoDerivative, field_at
 from .player import Player, as_player, grouped, trainable
@@ -98,12 +98,13 @@ class Operator(nn.Module):
         finally:
             call.slots = None
         finish_averaging(self, field, slots, group, partial=len(parts) > 1)
+        entries = iter(field)
         for slot in slots:
             for parameter in slot.frozen:  # an earlier gradient would go on moving it
                 parameter.grad = None
-        for variable, g in zip(variables_of(slots), field):
-            if variable.requires_grad and (call.moving is None or variable in call.moving):
-                variable.grad = _as_gradient(g, variable, call.scaler)
+            for variable, g in zip(slot.variables, entries):
+                if variable.requires_grad and (call.moving is None or id(variable) in call.moving):
+                    variable.grad = _as_gradient(g, variable, call.scaler)
         call.operator = self
         call.batch = batch
         call.losses = self._losses

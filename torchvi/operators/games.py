@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._common.inputs import function
+from ._autograd.call import current_call
 from ._autograd.functions import warn_of_order
 from ._autograd.gradients import Loss, check_loss, gradients, wanted
 from .base import Operator
@@ -43,7 +44,8 @@ class Saddle(Operator):
 
         (value,), field = gradients(loss, slots)
         self._keep({"saddle": value})
-        return (*field[: len(x.variables)], *[-g for g in field[len(x.variables) :]])
+        descending = len(x.variables)
+        return (*field[:descending], *map(Tensor.neg, field[descending:]))
 
 
 class Game(Operator):
@@ -83,7 +85,8 @@ class Game(Operator):
             named = ((f"The loss of {slot.name}", value, slot.variables) for slot, value in zip(slots, values))
             return [Loss(name, check_loss(name, value, own), own) for name, value, own in named]
 
-        movers = sum(bool(wanted(slot.variables)) for slot in slots)
+        call = current_call()
+        movers = sum(bool(wanted(slot.variables, call)) for slot in slots)
         values, field = gradients(losses, slots, self._networks() if movers > 1 else None)
         self._keep({slot.name: value for slot, value in zip(slots, values)})
         return tuple(field)

@@ -53,6 +53,7 @@ class _Grouped:
         self._dtype = space.dtype
         self._stacks = [x.detach().expand(len(optimizers) * seeds, *x.shape).clone() for x in space.variables]
         self._rows = [stack.view(len(stack), -1) for stack in self._stacks]
+        self._widths = [rows.shape[1] for rows in self._rows]
         self._params = {
             x: [part.detach().requires_grad_() for part in stack.split(seeds)]
             for x, stack in zip(space.variables, self._stacks)
@@ -70,7 +71,7 @@ class _Grouped:
         return torch.cat(self._rows, 1).to(self._dtype)
 
     def _closure(self) -> None:
-        fields = self._field(self.points()).split([rows.shape[1] for rows in self._rows], 1)
+        fields = self._field(self.points()).split_with_sizes(self._widths, 1)
         for field, stack, params in zip(fields, self._stacks, self._params.values()):
             for p, grad in zip(params, field.to(stack.dtype).contiguous().view(-1, *params[0].shape).unbind()):
                 p.grad = grad

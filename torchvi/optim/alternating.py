@@ -36,6 +36,8 @@ class Alternating(Wrapping):
         (0.5, 1.25)
     """
 
+    _backup: Backup | None = None
+
     def __init__(self, optimizers: Iterable[torch.optim.Optimizer], steps: Sequence[int] | None = None) -> None:
         if not isinstance(optimizers, Iterable):
             raise TypeError(f"optimizers is a {type(optimizers).__name__}. Pass a list, with one for each player.")
@@ -61,19 +63,21 @@ class Alternating(Wrapping):
             raise missing_closure(self)
         turns = [own for own, steps in zip(self._inner, self._turns) for _ in range(steps)]
         before = sum(own._counts.steps for own in self._inner)
-        backup = Backup(list(dict.fromkeys(turns[:-1])))  # the last step undoes itself
+        self._backup = Backup(list(dict.fromkeys(turns[:-1])), self._backup)  # the last step undoes itself
         try:
             results = [own.step(self._turn(own, closure), scaler=scaler) for own in turns]
         except BaseException:
-            backup.restore()
+            self._backup.restore()
             raise
         return results[0], sum(own._counts.steps for own in self._inner) > before
 
     def _turn(self, mover: Optimizer, closure: Closure) -> Closure:
-        moving = {p for options in original(mover).param_groups for p in options["params"]}
+        moving = {id(p) for options in original(mover).param_groups for p in options["params"]}
+
+        params = self._params()
 
         def turn() -> Any:
-            for p in self._params():
+            for p in params:
                 p.grad = None
             call = current_call()
             call.moving = moving if call.moving is None else moving.intersection(call.moving)

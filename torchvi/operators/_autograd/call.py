@@ -23,7 +23,7 @@ class Call:
     exact: bool = False  # leave out the noise of inexact oracles
     all_rows: bool = False  # take a finite sum over all its rows, as ``exact`` does too
     shared: dict[int, Any] | None = None  # the rows and errors that a step's evaluations share, by who drew them
-    moving: Collection[Tensor] | None = None  # in a turn, the variables whose field is wanted
+    moving: Collection[int] | None = None  # in a turn, the ids of the variables whose field is wanted
     redirect: Any = None  # in a call at another point, what stands between the user's code and the variables
     differentiable: bool = False  # keep the field's graph
     stepping: bool = False  # one of torchvi's optimizers is calling, and decides on the scaler

@@ -33,33 +33,28 @@ class Loss(NamedTuple):
 class Graph(NamedTuple):
     """What a walk over an autograd graph found."""
 
-    leaves: list[Tensor]
-    foreign: bool  # it has nodes written in Python, which may free what they saved after one pass
-    hidden: bool  # reentrant checkpointing hides some leaves, so a backward pass cannot name them
+    nodes: list[Any]
+    foreign: list[str]  # the kinds of nodes written in Python, which may free what they saved after one pass
 
+    @property
+    def leaves(self) -> list[Tensor]:
+        return [node.variable for node in self.nodes if hasattr(node, "variable") and not node.next_functions]
 
-_PLAIN = Graph([], False, False)
+    @property
+    def hides_leaves(self) -> bool:
+        """Reentrant checkpointing does, so a backward pass cannot name them."""
+        return any("Checkpoint" in name for name in self.foreign)
 
 
 def walk(outputs: Sequence[Tensor]) -> Graph:
-    waiting: list[Any] = [output.grad_fn for output in outputs if output.grad_fn is not None]
-    seen = set(waiting)
-    leaves = []
-    foreign = False
-    hidden = False
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, BackwardCFunction):
-            foreign = True
-            hidden = hidden or "Checkpoint" in type(node).__name__
-        parents = node.next_functions
-        if not parents and hasattr(node, "variable"):
-            leaves.append(node.variable)
-        for parent, _ in parents:
-            if parent is not None and parent not in seen:
+    nodes: list[Any] = [output.grad_fn for output in outputs if output.grad_fn is not None]
+    seen = {None, *nodes}
+    for node in nodes:  # the list grows on the way
+        for parent, _ in node.next_functions:
+            if parent not in seen:
                 seen.add(parent)
-                waiting.append(parent)
-    return Graph(leaves, foreign, hidden)
+                nodes.append(parent)
+    return Graph(nodes, [kind.__name__ for kind in set(map(type, nodes)) if issubclass(kind, BackwardCFunction)])
 
 
 def check_loss(name: str, loss: Any, variables: Sequence[Tensor]) -> Tensor:
@@ -84,10 +79,10 @@ def detached(name: str) -> ValueError:
     )
 
 
-def wanted(variables: Sequence[Tensor]) -> list[Tensor]:
+def wanted(variables: Sequence[Tensor], call: Call) -> list[Tensor]:
     """Those whose gradients are needed: they are not frozen, and it is their turn."""
-    moving = current_call().moving
-    return [variable for variable in variables if variable.requires_grad and (moving is None or variable in moving)]
+    moving = call.moving
+    return [x for x in variables if x.requires_grad and (moving is None or id(x) in moving)]
 
 
 def gradients(
@@ -106,11 +101,12 @@ def gradients(
         losses = forward()
         return [loss.value.detach() for loss in losses], [g for loss in losses for g in _with_graph(loss)]
     if networks is None or call.plain:
-        losses, field = _differentiated(forward, slots, call, None)
+        losses = forward()
+        field = _in_one_graph(losses, call, None if call.plain else _reached(losses, slots, call))
     else:
         with journal():
             moment = partial(Moment, networks, {variable.device for variable in variables_of(slots)})
-            losses, field = _differentiated(forward, slots, call, moment)
+            losses, field = _apart_if_needed(forward, slots, call, moment)
     if call.scaler is not None and field:
         scale = scale_of(call.scaler, field[0])
         field = [g / scale.to(g.device) for g in field]
@@ -119,35 +115,45 @@ def gradients(
     return [loss.value.detach() for loss in losses], field
 
 
-def _differentiated(
-    forward: Callable[[], list[Loss]], slots: Sequence[Slot], call: Call, moment: Callable[[], Moment] | None
+def _reached(losses: list[Loss], slots: Sequence[Slot], call: Call) -> list[Tensor] | None:
+    """The leaves of the losses, if a backward pass has to be a whole one. ``call`` is told of a foreign graph."""
+    graph = walk([loss.value for loss in losses])
+    # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
+    whole = is_distributed() and (any(map(is_sharded, variables_of(slots))) or has_static_graph(networks_of(slots)))
+    if not (whole or graph.foreign):
+        return None
+    call.foreign = True
+    return [*variables_of(slots), *graph.leaves] if whole or graph.hides_leaves else None
+
+
+def _in_one_graph(losses: list[Loss], call: Call, reached: list[Tensor] | None) -> list[Tensor]:
+    if len(losses) == 1:
+        return _backward(losses[0], call, reached, keep_graph=False)
+    last = next((loss for loss in reversed(losses) if wanted(loss.variables, call)), None)
+    return [g for loss in losses for g in _backward(loss, call, reached, keep_graph=loss is not last)]
+
+
+def _apart_if_needed(
+    forward: Callable[[], list[Loss]], slots: Sequence[Slot], call: Call, moment: Callable[[], Moment]
 ) -> tuple[list[Loss], list[Tensor]]:
     """``forward`` runs once if its graph allows that, and else once for each loss, from the same ``moment``."""
-    before = None if moment is None else moment()
+    before = moment()
     losses = forward()
-    graph = _PLAIN if call.plain else walk([loss.value for loss in losses])
-    call.foreign |= graph.foreign
-    # Sharded weights are differentiated through gathered copies, and a static graph expects every gradient.
-    whole = graph.hidden or (
-        is_distributed() and (any(map(is_sharded, variables_of(slots))) or has_static_graph(networks_of(slots)))
-    )
-    call.foreign |= whole
-    reached = [*variables_of(slots), *graph.leaves] if whole else None
-    apart = before is not None and (whole or graph.foreign)
-    owns = [wanted(loss.variables) for loss in losses]
-    left = sum(map(bool, owns))
+    reached = _reached(losses, slots, call)
+    if not call.foreign:
+        return losses, _in_one_graph(losses, call, reached)
     spent = False  # the graph has served a backward pass
     after = None
     field = []
-    for i, (loss, own) in enumerate(zip(losses, owns)):
-        if moment is not None and before is not None and apart and own and spent:
+    for i, loss in enumerate(losses):
+        moves = bool(wanted(loss.variables, call))
+        if moves and spent:
             after = after or moment()
             before.restore()
             torch.clear_autocast_cache()  # its casts of the weights belong to the graph that is spent
             loss = forward()[i]
-        left -= bool(own)
-        spent = spent or bool(own)
-        field += _backward(loss, own, reached, left > 0 and not apart, call.scaler)
+        spent = spent or moves
+        field += _backward(loss, call, reached, keep_graph=False)
     if after is not None:
         after.restore()
     return losses, field
@@ -158,20 +164,19 @@ def _with_graph(loss: Loss) -> list[Tensor]:
     return _completed(loss, own, own and torch.autograd.grad(loss.value, own, create_graph=True, allow_unused=True))
 
 
-def _backward(
-    loss: Loss, own: list[Tensor], reached: list[Tensor] | None, keep_graph: bool, scaler: Any
-) -> list[Tensor]:
+def _backward(loss: Loss, call: Call, reached: list[Tensor] | None, keep_graph: bool) -> list[Tensor]:
     """The gradients, through ``backward``, since ``torch.autograd.grad`` would skip the hooks that average them.
 
     With ``reached``, the leaves that it may write to, the pass is a whole one, and not for the loss's variables alone.
     """
+    own = wanted(loss.variables, call)
     if not own:
         return _completed(loss, own, ())
     saved = [(leaf, leaf.grad) for leaf in reached or own]
     try:
         for leaf, _ in saved:
             leaf.grad = None
-        value = loss.value if scaler is None else scaler.scale(loss.value)
+        value = loss.value if call.scaler is None else call.scaler.scale(loss.value)
         backward(value, keep_graph, None if reached else own)
         return _completed(loss, own, [variable.grad for variable in own])
     finally:
@@ -181,6 +186,9 @@ def _backward(
 
 def _completed(loss: Loss, own: list[Tensor], found: Sequence[Tensor | None]) -> list[Tensor]:
     """A dense gradient for each of the loss's variables, from those ``found`` for its ``own``."""
+    dense = [g for g in found if g is not None and not g.is_sparse]
+    if len(dense) == len(loss.variables):
+        return dense
     if all(g is None for g in found) and 0 < len(own) == sum(variable.requires_grad for variable in loss.variables):
         raise detached(loss.name)
     if len(own) < len(loss.variables):

@@ -111,7 +111,7 @@ def _from_function(op: Field, points: Tensor, *batch: Tensor) -> Tensor:
 def _from_losses(op: Any, points: Tensor, *batch: Tensor) -> Tensor:
     """Runs do not interact, so the sum of their losses has each one's gradient. That spares a level of torch.func."""
     variables = op._variables()
-    parts = points.detach().split([x.numel() for x in variables], 1)
+    parts = points.detach().split_with_sizes([x.numel() for x in variables], 1)
     players = [part.view(len(points), *x.shape).to(x.dtype).requires_grad_() for part, x in zip(parts, variables)]
     if isinstance(op, Saddle):
         descent, ascent = torch.autograd.grad(_each(op.fn)(*players, *batch).sum(), players, materialize_grads=True)

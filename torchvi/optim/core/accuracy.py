@@ -8,6 +8,7 @@ fields and the points, plus the mean of f, plus a strong gap. In this form no la
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ class Accuracy:
         """Add a point that the ``means`` do not hold yet, with its field and its regularizers' ``value``."""
         if self.fields and self.weight:
             share = weight / (self.weight + weight)
-            self.fields = [own.to(mean) for own, mean in zip(self.fields, means)]
+            self.fields = list(map(_beside, self.fields, means))
             product = total(lambda mean, z, own, g: torch.dot(z - mean, g - own), means, point, self.fields, field)
             torch._foreach_lerp_(self.fields, field, share)
             self.covariance = product.mul_(share).add_(_beside(self.covariance, product)).mul_(1 - share)
@@ -44,6 +45,6 @@ class Accuracy:
         return max(float(self.covariance) + float(self.value) - value_at_mean, 0.0)
 
 
-def _beside(value: Tensor | float, other: Tensor) -> Tensor | float:
+def _beside(value: Any, other: Tensor) -> Any:
     """``value`` on the device of ``other``, to which a model may have been moved."""
     return value.to(other) if isinstance(value, Tensor) else value

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -40,7 +39,10 @@ class Adapter(Optimizer):
         return self._take_step(closure, scaler)
 
     def _policy(self) -> Policy:
-        return replace(super()._policy(), method=type(self.inner).__name__, takes_sparse=True)
+        policy = super()._policy()
+        policy.method = type(self.inner).__name__
+        policy.takes_sparse = True
+        return policy
 
     def _step(self, evaluate: Evaluator) -> None:
         def closure() -> Any:

@@ -22,7 +22,6 @@ Closure = Callable[[], Any]
 
 _USED_AT = "_torchvi_used_at"  # the attribute that holds a gradient's version when a step was done with it
 _NO_CALL = Call()
-_DENSE = {torch.strided, None}
 
 
 class Observer(Protocol):
@@ -180,21 +179,23 @@ class Evaluator:
             self._frontier = None
 
     def _run(self, closure: Closure) -> None:
+        parameters = self._parameters
+        policy = self._policy
         earlier = []
         if self._before is None:
-            self._before = Buffers(self._parameters.modules)
-            if self._policy.clears_gradients:
+            self._before = Buffers(parameters.modules)
+            if policy.clears_gradients:
                 earlier = self._users_gradients()
         else:
-            self._after = self._after or Buffers(self._parameters.modules)
+            self._after = self._after or Buffers(parameters.modules)
             self._before.restore()
-        if self._policy.replays_draws:
+        if policy.replays_draws:
             self._choose_draws()
-        if self._policy.clears_gradients:
-            self._parameters.clear_gradients(self._param_groups)
+        if policy.clears_gradients:
+            parameters.clear_gradients(self._param_groups)
             if self._unscaler is not None:
                 self._unscaler.forget()
-        self._parameters.reshard()
+        parameters.reshard()
         torch.clear_autocast_cache()
         with torch.set_grad_enabled(True), self.call:
             self.latest = closure()
@@ -204,7 +205,7 @@ class Evaluator:
             for p, grad in earlier:
                 p.grad = grad
             raise RuntimeError(
-                f"closure left no gradients, and {self._policy.method} cannot use those from before the step: it needs "
+                f"closure left no gradients, and {policy.method} cannot use those from before the step: it needs "
                 "the field at a second point too. Move the forward pass and backward() into the closure."
             )
 
@@ -218,12 +219,13 @@ class Evaluator:
     def _check(self, defer: bool) -> None:
         self.groups = self._parameters.groups(self._param_groups)
         for group in self.groups:
-            if not group.collect() <= _DENSE and not self._policy.takes_sparse:
+            if not group.collect() and not self._policy.takes_sparse:
                 raise RuntimeError(
                     f"{self._policy.method} does not support sparse gradients. Build embeddings with sparse=False, "
                     "or set p.grad = p.grad.to_dense() after backward()."
                 )
-        self.unscale()
+        if self._unscaler is not None:
+            self.unscale()
         if self.overflow is not None and (self.overflow.is_cpu or not defer):
             self.read([])
         if self._policy.checks_finite and self._unscaler is None:  # under a scaler, it has counted as an overflow

@@ -77,7 +77,7 @@ class Group:
     def where(self, keep: Sequence[bool]) -> Group:
         if all(keep):
             return self
-        return self._part(lambda values: list(compress(values, keep)))
+        return self._part(lambda values: _kept(values, keep))
 
     def active(self, unused: bool) -> Group:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
@@ -103,12 +103,17 @@ class Group:
         params, blocks, roles, positions = map(pick, (self.params, self.blocks, self.roles, self.positions))
         return Group(self.index, self.options, params, blocks, roles, positions, self.sharded, self.free)
 
-    def collect(self) -> set[torch.layout | None]:
-        """Read the gradients after an evaluation, and return their layouts. ``None`` stands for a missing one."""
-        grads: list[Any] = [p.grad for p in self.params]
-        layouts = {None if grad is None else grad.layout for grad in grads}
-        self.collected = None if None in layouts else grads
-        return layouts
+    def collect(self) -> bool:
+        """Read the gradients after an evaluation, and return whether they are dense."""
+        grads = []
+        dense = True
+        for p in self.params:
+            grad = p.grad
+            if grad is not None:
+                grads.append(grad)
+                dense = dense and grad.layout is torch.strided
+        self.collected = grads if len(grads) == len(self.params) else None
+        return dense
 
     def grads(self) -> list[Tensor]:
         """The gradients, with zeros for any that are missing."""
@@ -135,7 +140,7 @@ class Group:
 
     def buffers(self, state: State, name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like) -> list[Tensor]:
         """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
-        entries = self.entries_in(state)
+        entries = self.entries.get(id(state)) or self.entries_in(state)
         try:
             return [entry[name] for entry in entries]
         except KeyError:
@@ -148,8 +153,10 @@ class Group:
         return vars(self) | {"entries": {}}
 
     def copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
+        if self.sharded:
+            targets, sources = map(self.local, (targets, sources))
         if targets:
-            torch._foreach_copy_(self.local(targets), self.local(sources))
+            torch._foreach_copy_(targets, sources)
 
     def plus(self, tensors: list[Tensor], others: list[Tensor], factor: float) -> list[Tensor]:
         """New tensors, ``tensors + factor * others``. Gradients may be the user's own, and are never changed."""
@@ -158,27 +165,29 @@ class Group:
     def descend(self, grads: list[Tensor], step: float, origin: list[Tensor] | None = None) -> None:
         """params = prox(origin, step * sign * grads). ``origin`` is by default where the parameters are."""
         params = self.params
+        blocks = self.blocks
         sources = params if origin is None else origin
         if not self.clamps:
-            for batch in batches(params, self.blocks):
+            for batch in batches(params, blocks):
                 if not batch.block.clamps:
                     batch.write(params, batch.block.prox(batch.read(sources), self.sign * batch.read(grads), step))
-            clamps = [block.clamps for block in self.blocks]
-            params, sources, grads = (list(compress(tensors, clamps)) for tensors in (params, sources, grads))
+            clamps = [block.clamps for block in blocks]
+            params, sources, grads, blocks = (_kept(values, clamps) for values in (params, sources, grads, blocks))
         if not params:
             return
+        alpha = step if self.options["maximize"] else -step
         if self.sharded:
             params, sources, grads = map(self.local, (params, sources, grads))
-        alpha = step if self.options["maximize"] else -step
-        if origin is None:
-            torch._foreach_add_(params, grads, alpha=alpha)
         elif params[0].is_cpu and (len(params) == 1 or self.size > _CACHED_ENTRIES * len(self.params)):
-            # One pass over memory, where the list kernels need two.
-            for p, x, g in zip(params, sources, grads):
+            # Each tensor is finished while it is in the cache, where the list kernels need three passes over memory.
+            for p, x, g, block in zip(params, sources, grads, blocks):
                 torch.add(x, g, alpha=alpha, out=p)
-        else:
+                if not block.free:
+                    p.clamp_(*block.bounds(p))
+            return
+        if origin is not None:
             torch._foreach_copy_(params, sources)
-            torch._foreach_add_(params, grads, alpha=alpha)
+        torch._foreach_add_(params, grads, alpha=alpha)
         self.clamp()
 
     def clamp(self) -> None:
@@ -223,6 +232,10 @@ def filled(p: Tensor, value: float) -> Tensor:
 def precise_zeros(p: Tensor) -> Tensor:
     """Zeros like ``p``, in a dtype that can take any other without loss."""
     return precise(torch.zeros_like(p))
+
+
+def _kept(values: list[Any], keep: Sequence[bool]) -> list[Any]:
+    return list(compress(values, keep))
 
 
 def _zero_non_finite(tensors: list[Tensor]) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from functools import partial
+from itertools import chain, starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -81,10 +82,11 @@ class Search:
         noisy = bool(first.noise or second.noise)
         alike: dict[Any, list[list[Tensor]]] = defaultdict(list)
         for group, *lists in zip(self.groups, self.x, self.gx, self.gradients()):
-            rate = group.lr, group.sign
+            lr = group.lr
+            sign = group.sign
             for y, block, x, gx, gy in zip(group.params, group.blocks, *lists):
                 errors = [(call.noise or {}).get(y, filled(y, 0.0)) for call in (first, second)] if noisy else []
-                alike[(*rate, _bounds(block, y) or block)].append([gx, gy, x, y, *errors])
+                alike[lr, sign, _bounds(block, y) or block].append([gx, gy, x, y, *errors])
         found = [_sums(members, kind, lr / lipschitz, sign) for (lr, sign, kind), members in alike.items()]
         coupling = divergence = motion = change = noise = turn = onward = push = 0.0
         for (lr, sign, _), own in zip(alike, self.read(found)):
@@ -130,7 +132,7 @@ class Search:
 
 
 def _chained(lists: list[list[Tensor]]) -> list[Tensor]:
-    return [x for own in lists for x in own]
+    return list(chain.from_iterable(lists))
 
 
 def _bounds(block: Block, x: Tensor) -> tuple[float, float] | None:
@@ -151,7 +153,7 @@ def _sums(members: list[list[Tensor]], kind: Any, step: float, sign: float) -> T
     """For tensors with one step and one ``kind`` of prox: a block, or a pair of bounds."""
     if isinstance(kind, Block):
         return add_up([_in_block(kind, step, sign, *map(whole, tensors)) for tensors in members])
-    gx, gy, x, y, *errors = (list(column) for column in zip(*members))
+    gx, gy, x, y, *errors = map(list, zip(*members))
     if kind == _FREE and sum(map(Tensor.numel, x)) >= _LARGE:
         return _unconstrained(sign * step, total(_field_products, gx, gy, *errors))
     return total(partial(_in_box, kind, sign * step), gx, gy, x, y, *errors)
@@ -195,7 +197,7 @@ def _products(gx: Tensor, gy: Tensor, x: Tensor, y: Tensor, new: Tensor, *errors
     pairs = [(change, back), (out, out), (back, back), (change, change), (change, out), (gy, back)]
     if errors:
         pairs.append((errors[1] - errors[0], back))
-    return [torch.dot(*pair) for pair in pairs]
+    return list(starmap(torch.dot, pairs))
 
 
 def _slope(block: Block, x: Tensor, y: Tensor, gx: Tensor, gy: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ Params = Iterable[Any] | nn.Module
 
 # What is not pickled: torch's hooks, a scheduler's wrapper of step(), and what lasts only for a step.
 _TRANSIENT = ("_optimizer_", "_zero_grad", "_evaluator", "_observers", "found_inf", "grad_scale", "_unscaled")
-_REBUILT = ("step", "_previous", "_flat")  # these by their whole names, since a user's subclass has names of its own
+_REBUILT = ("step", "_previous", "_flat", "_backup")  # by their whole names, since a subclass has names of its own
 
 
 @dataclass
@@ -78,6 +78,7 @@ class Optimizer(torch.optim.Optimizer):
     _counts_samples = False
 
     __setattr__ = stacks.write_through
+    profile_hook_step = staticmethod(stacks.hooked)  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -141,8 +142,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _groups(self, *, unused: bool = False) -> list[Group]:
         """The parameters that have a gradient and, with ``unused``, the trainable ones that could have had one."""
-        groups = [group.active(unused) for group in self._all_groups()]
-        return [group for group in groups if group.params]
+        return [part for group in self._all_groups() if (part := group.active(unused)).params]
 
     def _leaves(self) -> list[Optimizer]:
         """The optimizers that evaluate and move: this one, unless it drives others."""
@@ -186,11 +186,13 @@ class Optimizer(torch.optim.Optimizer):
         """After an error in ``work``, the parameters, the modules' buffers and ``_progress`` are as they were."""
         if self._average.in_use:
             raise RuntimeError("step() was called inside averaged(), where it would be lost. Leave the block first.")
-        self._parameters.begin_step(self.param_groups)
+        parameters = self._parameters
+        param_groups = self.param_groups
+        parameters.begin_step(param_groups)
         if self._counts.evaluations == 0:  # a framework may have wrapped the model since the groups were added
             self._refuse_flattened()
-        self._follow_casts()
-        evaluate = Evaluator(self._parameters, self.param_groups, policy, closure, unscaler)
+        parameters.follow_casts(param_groups, self.state, self._snapshot.scratch)
+        evaluate = Evaluator(parameters, param_groups, policy, closure, unscaler)
         self._evaluator = evaluate
         progress = vars(self._progress).copy()
         with torch.set_grad_enabled(False), journal():
@@ -198,13 +200,13 @@ class Optimizer(torch.optim.Optimizer):
                 work(evaluate)
                 evaluate.finish()
                 if evaluate.call.operator is None:
-                    self._parameters.rivals.check(type(self).__name__, self._parameters, self.param_groups)
+                    parameters.rivals.check(type(self).__name__, parameters, param_groups)
             except BaseException as error:
                 self._snapshot.restore()
                 evaluate.abandon()
                 self._progress = type(self._progress)(**progress)
                 name_constraints(error, evaluate.call.operator)
-                self._parameters.name_culprit(error, self.param_groups)
+                parameters.name_culprit(error, param_groups)
                 if not isinstance(error, Overflow):
                     raise
                 self._counts.skipped += 1
@@ -212,8 +214,8 @@ class Optimizer(torch.optim.Optimizer):
                 self._counts.evaluations += evaluate.count
                 self._counts.samples += evaluate.samples
                 self._evaluator = None
-                self._parameters.forget(self.state)
-                self._parameters.reshard()
+                parameters.forget(self.state)
+                parameters.reshard()
                 torch.clear_autocast_cache()
         return evaluate.result
 
@@ -239,9 +241,6 @@ class Optimizer(torch.optim.Optimizer):
         elif self._reevaluates:
             raise missing_closure(self)
         return closure
-
-    def _follow_casts(self) -> None:
-        self._parameters.follow_casts(self.param_groups, self.state, self._snapshot.scratch)
 
     # Gradient scalers
 
@@ -320,7 +319,7 @@ class Optimizer(torch.optim.Optimizer):
         def pack(_: Any, packed: dict[str, Any]) -> dict[str, Any]:
             return self._checkpoints.pack(packed, type(self).__name__, self._all_groups(), self._save(), initial_state)
 
-        self._follow_casts()
+        self._parameters.follow_casts(self.param_groups, self.state, self._snapshot.scratch)
         held = {p for options in self.param_groups for p in options["params"]}
         for p in [p for p in self.state if isinstance(p, Tensor) and p not in held]:
             del self.state[p]  # a framework has put other parameters into the groups

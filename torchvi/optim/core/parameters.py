@@ -120,7 +120,7 @@ class Parameters:
                 error.args = (f"{error} {self.label(param_groups, p)} has such a gradient, or one that overflows.",)
                 return
 
-    def forget(self, state: State | None = None) -> None:
+    def forget(self, state: State) -> None:
         """Drop the groups' hold on gradients, and their shortcuts into ``state``, which users may replace."""
         for _, group in self._cache.values():
             group.collected = None
@@ -133,7 +133,8 @@ class Parameters:
         self.follow_casts(param_groups)
 
     def clear_gradients(self, param_groups: ParamGroups) -> None:
-        self.forget()
+        for _, group in self._cache.values():
+            group.collected = None
         for options in param_groups:
             for p in options["params"]:
                 p.grad = None
@@ -208,7 +209,11 @@ def gradients(param_groups: ParamGroups) -> list[Tensor]:
 
 
 def first_gradient(param_groups: ParamGroups) -> Tensor | None:
-    return next((p.grad for options in param_groups for p in options["params"] if p.grad is not None), None)
+    for options in param_groups:
+        for p in options["params"]:
+            if p.grad is not None:
+                return p.grad
+    return None
 
 
 def _convert(entries: dict[str, Any], p: Tensor) -> None:

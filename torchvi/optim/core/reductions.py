@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors
 
 from ..._common.inputs import wide
 from ..._stacks import all_reduce, is_distributed, local, process_groups, whole
@@ -26,10 +27,9 @@ Members = list[tuple[Tensor, ...]]
 
 def total(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
     """The sum of ``fn`` over flat chunks of the aligned, non-empty ``lists``, and over their shards."""
-    sums = []
-    for groups, _, members in _families(lists):
-        sums.append(all_reduce(_local_total(fn, members), groups))
-    return add_up(sums)
+    if _is_one_chunk(lists[0]):
+        return fn(*_joined(lists))
+    return add_up([all_reduce(_local_total(fn, members), groups) for groups, _, members in _families(lists)])
 
 
 def each(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
@@ -42,7 +42,7 @@ def each(fn: Callable[..., Tensor], *lists: list[Tensor]) -> Tensor:
                 rows.append(_local_total(lambda *parts: fn(*parts).sum(1), chunk)[None])
                 continue
             lengths = [tensors[0].numel() for tensors in chunk]
-            parts = [part for terms in fn(*_joined(chunk)) for part in terms.split(lengths)]
+            parts = [part for terms in fn(*_joined(zip(*chunk))) for part in terms.split(lengths)]
             rows.append(torch.stack(torch._foreach_norm(parts, 1)).view(-1, len(chunk)).T)
         return torch.cat(rows)
 
@@ -112,16 +112,23 @@ def _in_order(found: list[tuple[list[int], Tensor]]) -> Tensor:
 
 
 def _local_total(fn: Callable[..., Tensor], members: Members) -> Tensor:
-    parts = [fn(*_joined(chunk)) for run in _runs(members) for chunk in _cut(run)]
+    parts = [fn(*_joined(zip(*chunk))) for run in _runs(members) for chunk in _cut(run)]
     return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
 
 
-def _joined(chunk: Members) -> list[Tensor]:
-    """For each of the lists, its tensors in the chunk as one vector."""
-    dtype = wide(chunk[0][0].dtype)
-    columns = [[x if x.ndim == 1 else x.reshape(-1) for x in column] for column in zip(*chunk)]
-    vectors = [column[0] if len(column) == 1 else torch.cat(column) for column in columns]
+def _joined(lists: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """Each of the ``lists`` as one vector, which may be a view."""
+    vectors = list(map(_flatten_dense_tensors, lists))
+    dtype = wide(vectors[0].dtype)
     return [vector if vector.dtype is dtype else vector.to(dtype) for vector in vectors]
+
+
+def _is_one_chunk(tensors: list[Tensor]) -> bool:
+    first = tensors[0]
+    for x in tensors[1:]:
+        if x.dtype is not first.dtype or x.device != first.device:
+            return False
+    return sum(map(Tensor.numel, tensors)) <= _chunk_size(first) and not is_distributed()
 
 
 def _chunk_size(x: Tensor) -> int:

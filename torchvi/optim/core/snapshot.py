@@ -33,7 +33,7 @@ class Snapshot:
         """Record the starting point. Call it before moving anything."""
         for group in groups:
             group.copy(self.start(group), group.params)
-        self.groups = self.groups + groups
+        self.groups += groups
 
     def restore(self) -> None:
         for group in self.groups:
@@ -48,6 +48,8 @@ class Snapshot:
 
         A parameter may have had a gradient at one evaluation only. If it has lost it, it goes back to its start.
         """
+        if len(groups) == len(self.groups) and all(map(is_, groups, self.groups)):
+            return groups
         before = [p for group in self.groups for p in group.params]
         now = [p for group in groups for p in group.params]
         if len(before) == len(now) and all(map(is_, before, now)):
