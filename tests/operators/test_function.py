@@ -148,6 +148,13 @@ def test_a_field_outside_autograd_has_a_value_and_refuses_a_derivative():
     assert jacrev(constant)(z) == 0
 
 
+@pytest.mark.parametrize("transform", [jacrev, lambda field: lambda z: torch.vmap(field)(z[None])])
+def test_a_function_that_torch_func_refuses_is_told_the_cure(transform):
+    field, z = vi.as_function(vi.Field(np.sin, [1.0]))
+    with pytest.raises(RuntimeError, match="written in torch"):
+        transform(field)(z)
+
+
 def test_bad_points():
     field, z = vi.as_function(cubic())
     with pytest.raises(ValueError, match="flat tensor of 3"):

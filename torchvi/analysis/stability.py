@@ -31,7 +31,7 @@ def stable_rate(method: str, eigenvalues: np.ndarray) -> float:
     if (eigenvalues.real < 0).any():
         return 0.0
     if method == "ProjectedGradient":
-        return float((2 * (1 / eigenvalues).real).min())
+        return float((2 * abs((1 / eigenvalues).real)).min())
     directions = eigenvalues / abs(eigenvalues)
     first = (GROWTH[method](directions[:, None] * _SIZES) > 1).argmax(1)
     low, high = _SIZES[first - 1], _SIZES[first]

@@ -242,8 +242,8 @@ class Sweep:
 
 def _refusal(error: Exception) -> str:
     """The reason in a few words, or else the first sentence of torch's message."""
-    text = str(error) or type(error).__name__
+    text = str(error).partition("\n")[0] or type(error).__name__
     if "control flow" in text or ".item()" in text:
         return "it or the field branches on a tensor's value, which vmap refuses"
-    first = text.partition("\n")[0].partition(". ")[0].removeprefix("vmap: ")
+    first = text.partition(". ")[0].removeprefix("vmap: ")
     return f"vmap refused it or the field ({first})"

@@ -27,6 +27,10 @@ _CHECKPOINTED = (
     "The function saves its activations through hooks, as activation checkpointing does, so a derivative would be "
     "recomputed at the operator's own point. Turn checkpointing off, or call the field under torch.no_grad()."
 )
+_TRANSFORMED = (
+    "This happened in an operator under torch.func. That needs a function that is written in torch, with no NumPy or "
+    ".item(), and .eval() on modules that update their buffers. Otherwise call as_function's field point by point."
+)
 
 
 def field_at(op: Any, point: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[Tensor, ...]:
@@ -37,7 +41,11 @@ def field_at(op: Any, point: Sequence[Tensor], batch: tuple[Any, ...]) -> tuple[
             with requires_grad_allowed():
                 return _evaluate(op, [x.clone() for x in inner], batch, True, set())
 
-        return cast(tuple[Tensor, ...], torch.func.vjp(evaluate, *point)[0])
+        try:
+            return cast(tuple[Tensor, ...], torch.func.vjp(evaluate, *point)[0])
+        except RuntimeError as error:
+            error.args = (f"{error}\n{_TRANSFORMED}",)
+            raise
     own: set[Tensor] = set()  # the leaves that the evaluation makes for itself
     differentiable = torch.is_grad_enabled()
     followed = differentiable and any(x.requires_grad for x in point)
