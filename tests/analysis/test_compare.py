@@ -129,6 +129,18 @@ def test_ctrl_c_keeps_what_has_finished():
     assert "not finished" in str(found)
 
 
+@pytest.mark.parametrize("average", [True, 0.5])
+def test_averages_run_as_a_batch(average):
+    """On g(x) = x a step multiplies x by q = 1 - r + r^2, and looks ahead to (1 - r) x."""
+    rates = [0.2, 0.5]
+    method = partial(optim.Extragradient, average=average)
+    found = vi.compare(vi.Field(torch.clone, [1.0]), {"mean": method}, lr=rates, seeds=2, evaluations=4)
+    assert "one at a time" not in str(found)
+    for r, errors in zip(rates, found.errors["mean"]):
+        q = 1 - r + r * r
+        assert errors[:, -1].tolist() == pytest.approx(2 * [(1 - r if average is True else q) * (1 + q) / 2])
+
+
 def test_a_numpy_field_an_average_default_rates_and_tensorboard(tmp_path):
     op = vi.Field(lambda x: torch.from_numpy(x.detach().numpy().copy()), [1.0])
     methods = {

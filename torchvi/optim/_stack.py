@@ -7,7 +7,8 @@ A method that treats each entry on its own is given stacks of the parameters, wi
 from __future__ import annotations
 
 import inspect
-from typing import Any, Protocol
+from contextlib import nullcontext
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -59,6 +60,7 @@ class _Grouped:
             for x, stack in zip(space.variables, self._stacks)
         }
         self._optimizer = self._merged(optimizers)
+        self._averages = any(leaf._average.enabled for leaf in self._optimizer._leaves())
 
     @property
     def stats(self) -> dict[str, float]:
@@ -68,10 +70,14 @@ class _Grouped:
         self._optimizer.step(self._closure)
 
     def points(self) -> Tensor:
+        with self._optimizer.averaged() if self._averages else nullcontext():
+            return self._iterates()
+
+    def _iterates(self) -> Tensor:
         return torch.cat(self._rows, 1).to(self._dtype)
 
     def _closure(self) -> None:
-        fields = self._field(self.points()).split_with_sizes(self._widths, 1)
+        fields = self._field(self._iterates()).split_with_sizes(self._widths, 1)
         for field, stack, params in zip(fields, self._stacks, self._params.values()):
             for p, grad in zip(params, field.to(stack.dtype).contiguous().view(-1, *params[0].shape).unbind()):
                 p.grad = grad
@@ -90,11 +96,13 @@ class _Grouped:
         is_torchs = name in _TORCHS_ENTRYWISE and kind is getattr(torch.optim, name)
         if not is_torchs and not (name in _OURS and kind.__module__.startswith("torchvi.")):
             raise CannotBatch(f"{name} takes sums over a whole run, as a line search does, or may do so")
-        _refuse_averages(optimizers)
+        if any(own._check_finite or own._average.decay != first._average.decay for own in optimizers):
+            raise CannotBatch("it has check_finite set, or an average that depends on the rate")
         groups = [group for rate, own in enumerate(optimizers) for group in self._groups(own, rate)]
         make: Any = kind
-        stacked: Optimizer = Adapter(make(groups)) if is_torchs else make(groups, lr=1.0, resample=first._resample)
-        return stacked
+        if is_torchs:
+            return Adapter(make(groups))
+        return cast(Optimizer, make(groups, lr=1.0, resample=first._resample, average=first._average.decay))
 
     def _groups(self, optimizer: Optimizer, rate: int) -> list[dict[str, Any]]:
         """Neighbours with the same options share a group, since each group costs time in every step."""
@@ -110,11 +118,6 @@ class _Grouped:
                     known = kept, block.describe()
                 groups[-1]["params"] += [self._params[p][rate]] if p in self._params else []
         return groups
-
-
-def _refuse_averages(optimizers: list[Optimizer]) -> None:
-    if any(own._average.enabled or own._check_finite for own in optimizers):
-        raise CannotBatch("it has average or check_finite set")
 
 
 def _refuse_hooks(optimizers: list[Optimizer]) -> None:
@@ -133,7 +136,8 @@ class _Mapped:
             raise CannotBatch("it has a step method of its own")
         if any(_attributes(own) != _attributes(method) for own in optimizers):
             raise CannotBatch("its settings depend on the rate")
-        _refuse_averages(optimizers)
+        if any(own._average.enabled or own._check_finite for own in optimizers):
+            raise CannotBatch("it has average or check_finite set")
         flats = [own._space(own._all_groups()) for own in optimizers]
         for flat in flats:
             if flat is None or list(map(id, flat.variables)) != list(map(id, space.variables)):
