@@ -49,6 +49,15 @@ def test_each_method_just_under_and_just_over_its_rate(name, real):
     assert ends[0] < 0.5 and ends[1] > 5
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("bulk", "apart"), [(0.0, [50.0, -0.5]), (1.0, [3.0, 0.5]), (1.0, [1.0, -0.2])])
+def test_a_few_eigenvalues_that_stand_apart_from_very_many_are_found(bulk, apart, dtype):
+    slopes = torch.full((200_000,), bulk, dtype=dtype)
+    slopes[:2] = torch.tensor(apart)
+    found = vi.diagnose(vi.Field(lambda x: slopes * x, torch.ones_like(slopes)), k=1)
+    assert (found.lipschitz, found.monotonicity) == pytest.approx(apart, rel=0.02)
+
+
 def test_faces():
     found = vi.diagnose(vi.MatrixGame([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]))
     assert found.eigenvalues.abs().tolist() == pytest.approx([3**0.5] * 4)

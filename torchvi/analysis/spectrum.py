@@ -193,6 +193,7 @@ def _iterated(products: Products, k: int, effort: Effort) -> Spectrum:
 
     least, found_least = _least(symmetric, start, effort, 1.0)
     values, found_values = _largest(lambda v: products.transposed(v) / norm, start, k, effort)
+    least = min([least, *values.real])  # no eigenvalue lies to the left of the symmetric part's
     remarks = [f"The rates are those of the {len(values)} largest eigenvalues. Smaller ones may allow less, or none."]
     missed = {"eigenvalues": found_values, "slope": found_norm, "monotonicity": found_least}
     if not all(missed.values()):
@@ -204,7 +205,9 @@ def _iterated(products: Products, k: int, effort: Effort) -> Spectrum:
 def _least(multiply: Projector, start: Tensor, effort: Effort, scale: float) -> tuple[float, bool]:
     """A symmetric matrix's least eigenvalue, and whether it is within ``tol`` of the larger of its size and ``scale``.
 
-    This is Lanczos's recurrence. ARPACK's form of it has no estimate to give when it is stopped early.
+    This is Lanczos's recurrence. ARPACK's form of it has no estimate to give when it is stopped early. A small residual
+    shows only that some eigenvalue is near, such as a network's many zeros. One that stands apart has a share of 1 / n
+    in the start, and needs about log n steps to show.
     """
     from scipy.linalg import eigh_tridiagonal
 
@@ -218,7 +221,8 @@ def _least(multiply: Projector, start: Tensor, effort: Effort, scale: float) -> 
         image -= diagonal[-1] * v
         (value,), vectors = eigh_tridiagonal(diagonal, beside[1:], select="i", select_range=(0, 0))
         beside.append(float(image.norm()))
-        if beside[-1] * abs(vectors[-1, 0]) <= effort.tol * max(abs(value), scale) / 3:
+        has_looked = len(diagonal) > math.log(len(v)) or not beside[-1]
+        if has_looked and beside[-1] * abs(vectors[-1, 0]) <= effort.tol * max(abs(value), scale) / 3:
             return float(value), True
         previous, v = v, image / beside[-1]
     return float(value), False
