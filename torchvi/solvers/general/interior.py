@@ -19,7 +19,6 @@ _OUTLIER = 30.0  # an entry this many times the typical one does not push the ot
 _BEND = 0.7  # a step is halved while undoing the field's curvature would take more than this share of it,
 _HALVINGS = 40  # at most this many times
 _LINEAR = 0.05  # a Jacobian is kept while that share is below this
-_CENTRING_AFTER_A_BEND = 0.3  # after a shortened step, mu falls by no more than this factor
 
 Linearize = Callable[[Tensor], Generator[Any, None, System | None]]
 """Builds the linear system at a point, if there is one. What it yields meanwhile is passed on."""
@@ -42,7 +41,6 @@ class InteriorPoint:
         self.x = self.g = like
         self.system: System | None = None
         self._stale = True
-        self._least_centring = torch.zeros((len(like), 1), dtype=torch.float64, device="cpu")
 
     @property
     def mu(self) -> Tensor:
@@ -97,8 +95,7 @@ class InteriorPoint:
         if barrier.bounded.any():
             length = barrier.longest(state, step).clamp(max=1)
             shrinkage = (barrier.mu(state.plus(step, length)) / mu).nan_to_num(0).clamp(0, 1)
-            target = torch.maximum(shrinkage**3, self._least_centring) * mu
-            step = barrier.direction(system, state, g, target - products - step.gaps * step.duals)
+            step = barrier.direction(system, state, g, shrinkage**3 * mu - products - step.gaps * step.duals)
         length = ((1 - shrinkage).clamp(*_FRACTION) * barrier.longest(state, step)).clamp(max=1)
         going = going & (step.parts.sum((0, 2)) + step.duals.sum((0, 1, 3)) + length[:, 0]).isfinite()
         return (yield from self._search(system, step, length, going[:, None]))
@@ -109,7 +106,6 @@ class InteriorPoint:
         state = self._state
         g = _wide(self.g)
         n = self.x.shape[1]
-        first = length
         for _ in range(_HALVINGS):
             trial = state.plus(step, length).where(going, state)
             x, field = self._evaluate(trial)
@@ -139,7 +135,6 @@ class InteriorPoint:
             yield None
         moved = going & ~bent
         self._state = trial.where(moved, state)
-        self._least_centring = _CENTRING_AFTER_A_BEND * (length < first).double()
         self.x, self.g = (torch.where(moved.to(x.device), new, old) for new, old in ((x, self.x), (field, self.g)))
         return moved[:, 0]
 

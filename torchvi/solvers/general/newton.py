@@ -55,8 +55,7 @@ def prox_slope(rows: Differentiable, z: Tensor, step: float | Tensor) -> Tensor:
 class NormalMap:
     """Robinson's equations g(x) + weight (x - centre) + (z - x) / step = 0, for x = prox(z).
 
-    ``damping`` times the relative residual is added to the derivative. That slows convergence, but survives the
-    singular systems of a wrongly guessed support. ``ridge`` is added in any case, for redundant constraints.
+    ``ridge`` is added to the derivative, for redundant constraints.
     """
 
     def __init__(
@@ -65,7 +64,6 @@ class NormalMap:
         step: float | Tensor,
         weight: float = 0.0,
         centre: Tensor | float = 0.0,
-        damping: float = 0.0,
         ridge: float = 0.0,
     ) -> None:
         self.ridge = ridge
@@ -73,7 +71,6 @@ class NormalMap:
         self.step = step
         self.weight = weight
         self.centre = centre
-        self.damping = damping
 
     def lift(self, x: Tensor, g: Tensor) -> Tensor:
         return x - self.step / (1 + self.step * self.weight) * (g + self.weight * (x - self.centre))
@@ -93,10 +90,6 @@ class NormalMap:
         else:
             matrix = slope @ passes + (self.weight - inverse_step[..., None]) * passes
             diagonal = inverse_step
-        if self.damping:
-            x = self.point(z)
-            miss = (self.step * self.values(z, x, g)).norm(dim=1) / torch.maximum(x.norm(dim=1), z.norm(dim=1) / 10)
-            diagonal = diagonal + self.damping * miss.nan_to_num(0)[chosen, None] * inverse_step
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal + self.ridge * inverse_step)
         return matrix
 

@@ -119,7 +119,9 @@ class RowSolver(Planned):
                 self._offer((yield from solve_model(LinearModel(rows, limits, *self._method.best), self._wanted())))
             self._calibrate()
         else:
-            yield from self._try_newton(damped=tries > 0)
+            best = self._method.best
+            x, _ = yield from newton(rows, *best, (rows.scales or rows.local_scales(*best)).steps, self._wanted())
+            self._offer(x)
         if self.failed().any() and limits is not None:
             inner = yield from Interior(rows, limits, self.best(), _REACHES[tries], self._wanted()).run()
             inner = rows.without_drift(inner)
@@ -129,12 +131,6 @@ class RowSolver(Planned):
             self._offer(finished)
             self._method.offer(inner)
             self._calibrate()
-
-    def _try_newton(self, damped: bool) -> Iterator[None]:
-        rows = self._rows
-        best = self._method.best
-        x, _ = yield from newton(rows, *best, (rows.scales or rows.local_scales(*best)).steps, self._wanted(), damped)
-        self._offer(x)
 
     def _offer(self, z: Tensor) -> None:
         """Huge multipliers would let a poor point pass, since their rounding is allowed for."""

@@ -18,22 +18,19 @@ from ..linalg.systems import DenseSystem, ridge_for
 from .batch import Batch
 from .model import LinearModel
 
-# plain steps are the quickest, and damped ones the safest
-_PLAIN_STEPS = 6
-_DAMPED_STEPS = 30
-_DAMPING = 10.0
+_NEWTON_STEPS = 6  # where it has guessed the active bounds, it needs no more
 _NOISY = 1000.0  # times eps: a residual that stops halving below this is rounding
 _INTERIOR_STEPS = 100
 _CROSSOVER = 1e-4  # once mu has fallen this far, Newton's method usually guesses the active bounds
 
 
 def newton(
-    rows: Differentiable, x: Tensor, g: Tensor, steps: Tensor, wanted: Tensor, damped: bool = False
+    rows: Differentiable, x: Tensor, g: Tensor, steps: Tensor, wanted: Tensor
 ) -> Generator[None, None, tuple[Tensor, Tensor]]:
     """Newton's points from ``x``, which may be bad ones, and the wanted rows that it has solved."""
     # Only constraints can be redundant, and the ridge that allows for it costs a step.
     ridge = 0.0 if isinstance(rows, Batch) and len(rows.parts) == 1 else ridge_for(rows.eps)
-    equations = NormalMap(rows, steps, damping=_DAMPING * damped, ridge=ridge)
+    equations = NormalMap(rows, steps, ridge=ridge)
     others = ~uploaded(wanted, x.device)
 
     def is_done(at: Iterate, last: Tensor) -> Tensor:
@@ -46,8 +43,7 @@ def newton(
         noisy = misses.norm(dim=1) <= _NOISY * rows.eps * sizes.norm(dim=1)
         return cast(Tensor, others | exact | (noisy & (at.values.norm(dim=1) > last / 2)))
 
-    limit = _DAMPED_STEPS if damped else _PLAIN_STEPS
-    at, done = yield from Newton(rows).solve(equations, equations.lift(x, g), is_done, limit)
+    at, done = yield from Newton(rows).solve(equations, equations.lift(x, g), is_done, _NEWTON_STEPS)
     return at.x, done.cpu() & wanted
 
 

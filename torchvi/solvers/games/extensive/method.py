@@ -67,8 +67,7 @@ class ZeroSumMethod(TreeMethod):
                     return
 
     def _program(self, payoff: Tensor) -> Iterator[None]:
-        for method in ("highs", "highs-ipm"):
-            plans = solve_program(payoff, self._treeplexes, method, self._budget.seconds_left())
-            if plans is not None:
-                self._offer(plans)
-            yield
+        plans = solve_program(payoff, self._treeplexes, self._budget.seconds_left())
+        if plans is not None:
+            self._offer(plans)
+        yield

@@ -14,7 +14,7 @@ from ....domains.treeplex import Treeplex
 _TOLERANCE = 1e-10  # the tightest that HiGHS takes
 
 
-def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], method: str, seconds: float) -> list[Tensor] | None:
+def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], seconds: float) -> list[Tensor] | None:
     """Both players' plans, or ``None`` if HiGHS has not finished within ``seconds``.
 
     With E x = e and F y = f the two treeplexes, it is min e'v subject to A y <= E'v. The duals of those rows are x.
@@ -36,7 +36,6 @@ def solve_program(payoff: Tensor, treeplexes: Sequence[Treeplex], method: str, s
         sparse.hstack([second, sparse.csr_array((rows, count))]),
         np.eye(1, rows)[0],
         np.c_[np.r_[np.zeros(plans), np.full(count, -np.inf)], np.full(plans + count, np.inf)],
-        method=method,
         options=options | ({"time_limit": max(seconds, 1e-3)} if seconds < math.inf else {}),
     )
     if not result.success:

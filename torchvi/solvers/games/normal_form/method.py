@@ -12,8 +12,7 @@ from ....operators.finite.tables import rewards
 from ...driver.problem import Problem
 from ...table import rows_of
 from ..batch import BatchMethod
-from ..support import finish
-from ..tracing import FINISH_STEPS, PRIORS, trace
+from ..tracing import PRIORS, trace
 from .games import Games, normalised
 from .wide import is_wide, restricted_equilibria
 
@@ -84,7 +83,3 @@ class NormalFormMethod(BatchMethod):
                     self._stats = {"precision": precision}
                     yield
                 yield
-        chosen = (self.gaps > self.tol).nonzero()[:, 0]
-        if len(chosen) and not is_wide(self._games.counts):  # near the floor, another rounding may be luckier
-            self._offer(chosen, finish(self._part(chosen), precise(self.x[chosen]), FINISH_STEPS))
-            yield
