@@ -1,13 +1,16 @@
-"""Asks torch which of its transforms are under way."""
+"""Asks torch which of its transforms are under way, and changes the tensors that its functions are given."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 _PROBE = torch.zeros((), device="cpu")
 
@@ -28,6 +31,20 @@ def requires_grad_allowed() -> Iterator[None]:
         yield
     finally:
         torch._C._functorch.set_inplace_requires_grad_allowed(before)
+
+
+class Converting(TorchFunctionMode):
+    """Passes the arguments of torch's functions through ``convert``, and so reaches those that a closure holds."""
+
+    def __init__(self, convert: Callable[[Tensor], Tensor], attributes: bool = True) -> None:
+        super().__init__()
+        self._convert = convert
+        self._spared = () if attributes else ("__get__", "__set__")
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") not in self._spared:
+            args, kwargs = tree_map_only(Tensor, self._convert, (args, kwargs))
+        return func(*args, **(kwargs or {}))
 
 
 def is_readable(x: Tensor) -> bool:

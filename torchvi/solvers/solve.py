@@ -19,9 +19,10 @@ from .driver.method import Method
 from .driver.problem import Criterion, Problem
 from .driver.randomness import has_fresh_noise, is_random
 from .driver.run import Outcome, Run
-from .games.extensive import GeneralTreeMethod, ZeroSumMethod
-from .games.matrix import MatrixMethod
-from .games.normal_form import NormalFormMethod
+from .games.extensive.general import GeneralTreeMethod
+from .games.extensive.method import ZeroSumMethod
+from .games.matrix.method import MatrixMethod
+from .games.normal_form.method import NormalFormMethod
 from .general.averaging import Denoising, Sampling
 from .general.default import Aid, General
 from .general.interior_aid import InteriorAid

@@ -19,7 +19,7 @@ from ..operators.finite.reading import warn_of_cells
 from .driver.budget import Budget
 from .driver.loop import drive
 from .driver.problem import Problem
-from .games.matrix import MatrixMethod
+from .games.matrix.method import MatrixMethod
 from .implicit.forward import name_rows
 from .implicit.once import Once, solved
 

@@ -211,8 +211,9 @@ def gradients(param_groups: ParamGroups) -> list[Tensor]:
 def first_gradient(param_groups: ParamGroups) -> Tensor | None:
     for options in param_groups:
         for p in options["params"]:
-            if p.grad is not None:
-                return p.grad
+            grad: Tensor | None = p.grad
+            if grad is not None:
+                return grad
     return None
 
 

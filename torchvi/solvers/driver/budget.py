@@ -17,11 +17,8 @@ class Budget:
         self.steps = 0
         self._started = time.monotonic()
 
-    def seconds_used(self) -> float:
-        return time.monotonic() - self._started
-
     def seconds_left(self) -> float:
-        return self.max_seconds - self.seconds_used()
+        return self.max_seconds - (time.monotonic() - self._started)
 
     def exhausted(self, default_steps: float = math.inf) -> str | None:
         """The name of a limit that has been reached. ``default_steps`` applies if the user has set neither."""

@@ -76,9 +76,8 @@ class Planned(Method):
     step_limit = math.inf
     plan: Iterator[None]
     shortfall = "stalled"  # the status if the plan ends above the tolerance
-    lead = price = (
-        0.0  # where two methods take turns, the steps that the first takes alone, and for each of the second's
-    )
+    lead = 0.0  # where two methods take turns, the steps that the first takes alone,
+    price = 0.0  # and those that it takes for each of the second's
 
     def step(self) -> None:
         if next(self.plan, False) is False:

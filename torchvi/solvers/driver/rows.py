@@ -94,8 +94,8 @@ class OneRow(Rows):
 
 
 def host(values: Tensor) -> Numbers:
-    """One value a row, brought to the host in float64."""
-    return np.float64(values.item()) if values.ndim == 0 else values.cpu().numpy().astype(np.float64)
+    """The values on the host, in float64."""
+    return np.float64(values.item()) if values.ndim == 0 else values.detach().cpu().numpy().astype(np.float64)
 
 
 def column(values: Numbers, like: Tensor) -> Any:

@@ -16,7 +16,7 @@ from ...domains.polyhedron import Polyhedron
 from ..linalg.probe import probe
 from .budget import Budget
 from .problem import Problem
-from .rows import OneRow
+from .rows import OneRow, host
 from .verdict import NEAR_FLOOR, rounding_floor
 
 _MOST_UNKNOWNS = 5000  # the Jacobian takes a product for each
@@ -40,11 +40,11 @@ def is_unsolvable(problem: Problem, x: Tensor, tol: float, budget: Budget) -> bo
     slope = _sparse_jacobian(rows, origin, budget)
     if slope is None:
         return False
-    offset = _numbers(problem.field(origin, exact=True)) - slope @ _numbers(origin)
+    offset = host(problem.field(origin, exact=True)) - slope @ host(origin)
 
     def fits(point: Tensor) -> bool:
-        z = _numbers(point)
-        g = _numbers(problem.field(point, exact=True))
+        z = host(point)
+        g = host(problem.field(point, exact=True))
         return bool((abs(slope @ z + offset - g) <= space.eps**0.5 * (abs(slope) @ abs(z) + abs(offset))).all())
 
     if not (fits(x) and fits(space.project(probe(x) * max(float(x.norm()), 1.0)))):
@@ -67,7 +67,7 @@ def _sparse_jacobian(rows: OneRow, x: Tensor, budget: Budget) -> Any:
         for start in range(0, len(x), _CHUNK):
             if budget.exhausted():
                 return None
-            chunks.append(sparse.csr_array(_numbers(pullback.rows_of_jacobian(start, start + _CHUNK)[0])))
+            chunks.append(sparse.csr_array(host(pullback.rows_of_jacobian(start, start + _CHUNK)[0])))
     except RuntimeError:  # an operation with no derivative
         return None
     slope = sparse.csr_array(sparse.vstack(chunks))
@@ -92,7 +92,3 @@ def _least_push(slope: Any, offset: Any, limits: Polyhedron, seconds: float) -> 
         options={"time_limit": max(seconds, 1e-3)},
     )
     return (result.fun, result.x[:-1] / sizes) if result.success else None
-
-
-def _numbers(x: Tensor) -> Any:
-    return x.detach().cpu().double().numpy()

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
+from ..._common.tracing import Converting
 from ..linalg.probe import probe
 from .problem import Problem
 from .randomness import is_random
@@ -76,21 +75,12 @@ def neighbours_error(problem: Problem, x: Tensor, error: float, roundings: float
     return error + max(abs(other - error) for other in errors)
 
 
-class _InFloat64(TorchFunctionMode):
-    """Widens the arguments of torch's functions, so that tensors which a user's function holds come along."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.__name__ not in ("__get__", "__set__"):
-            args, kwargs = tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, (args, kwargs))
-        return func(*args, **(kwargs or {}))
-
-
 def _error_in_float64(problem: Problem) -> float | None:
     """The error of a copy of the problem with more digits, or ``None`` if there can be no such copy."""
     try:
         copy = problem.in_float64()
         x = copy.space.read()
-        with _InFloat64():
+        with Converting(lambda x: x.double() if x.is_floating_point() else x, attributes=False):
             g = copy.field(x, exact=True)
         problem.evaluations += 1
         error = copy.measure(x, g)

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
+from ..._common.tracing import Converting
 from .once import refuse
 
 
@@ -54,16 +56,6 @@ class _Listing(TorchFunctionMode):
         return result
 
 
-class _Replacing(TorchFunctionMode):
-    def __init__(self, replacements: dict[int, Tensor]) -> None:
-        super().__init__()
-        self._replacements = replacements
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda x: self._replacements.get(id(x), x), (args, kwargs))
-        return func(*args, **(kwargs or {}))
-
-
 def transformed(fn: Callable[..., tuple[Tensor, ...]], arguments: Sequence[Tensor], used: Sequence[Tensor]) -> Any:
     """``fn(*arguments)``, with a first derivative in ``arguments`` and in the other tensors that are ``used``."""
     return _forward(_Calls(fn, used), *arguments, *used)[1:]
@@ -80,9 +72,7 @@ class _Calls:
     def __init__(self, fn: Callable[..., tuple[Tensor, ...]], used: Sequence[Tensor]) -> None:
         self._fn = fn
         self._used = used
-        self.followed: set[int] = (
-            set()
-        )  # the inputs whose derivative a transform wants; vmap hides that until it is off
+        self.followed: set[int] = set()  # the inputs whose derivative is wanted; vmap hides that until it is off
         self._graphs: list[tuple[list[Tensor], tuple[Tensor, ...]]] = []
 
     def run(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -91,22 +81,23 @@ class _Calls:
             leaves = [(x.clone() if x.is_inference() else x).detach() for x in tensors]
             for i, leaf in enumerate(leaves):
                 leaf.requires_grad_(i in self.followed or tensors[i].requires_grad)
-            with _Replacing(dict(zip(map(id, self._used), leaves[given:]))) if self._used else nullcontext():
+            stand_ins = dict(zip(map(id, self._used), leaves[given:]))
+            with Converting(lambda x: stand_ins.get(id(x), x)) if stand_ins else nullcontext():
                 outputs = self._fn(*leaves[:given])
         self._graphs.append((leaves, outputs))
         return torch.tensor(len(self._graphs) - 1, device="cpu"), *(output.detach().clone() for output in outputs)
 
-    def pull(self, ticket: Tensor, wanted: Sequence[int], gradients: Sequence[Tensor], graph: bool = False) -> Any:
+    def pull(self, wanted: Sequence[int], ticket: Tensor, gradients: Sequence[Tensor], graph: bool = False) -> Any:
         leaves, outputs = self._graphs[int(ticket)]
         if not all(leaves[i].requires_grad for i in wanted):  # an outer transform, hidden by an inner one
             refuse()
         return _products(outputs, [leaves[i] for i in wanted], gradients, graph)
 
-    def push(self, ticket: Tensor, moved: Sequence[int], tangents: Sequence[Tensor]) -> Any:
+    def push(self, moved: Sequence[int], ticket: Tensor, tangents: Sequence[Tensor]) -> Any:
         """The gradient is linear in the outputs' weights, and its derivative in them is the Jacobian's other side."""
         with torch.enable_grad():
             weights = [torch.zeros_like(output, requires_grad=True) for output in self._graphs[int(ticket)][1]]
-            return _products(self.pull(ticket, moved, weights, graph=True), weights, tangents, False)
+            return _products(self.pull(moved, ticket, weights, graph=True), weights, tangents, False)
 
 
 def _is_dual(x: Tensor) -> bool:
@@ -149,41 +140,32 @@ class _Forward(torch.autograd.Function):
     def backward(ctx: Any, _: Any, *gradients: Tensor) -> Any:
         ticket, *tensors = ctx.saved_tensors
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
-        found = _Derivative.apply(_Product(ctx.calls.pull, wanted, len(gradients)), ticket, *gradients, *tensors)
+        found = _Derivative.apply(partial(ctx.calls.pull, wanted), len(gradients), ticket, *gradients, *tensors)
         return None, *map(dict(zip(wanted, found)).get, range(len(tensors)))
 
     @staticmethod
     def jvp(ctx: Any, _: Any, *tangents: Tensor | None) -> Any:
         ticket, *tensors = ctx.saved_tensors
         moved = [i for i, tangent in enumerate(tangents) if tangent is not None]
-        product = _Product(ctx.calls.push, moved, len(moved))
-        return None, *_Derivative.apply(product, ticket, *(tangents[i] for i in moved), *tensors)
+        given = [tangents[i] for i in moved]
+        return None, *_Derivative.apply(partial(ctx.calls.push, moved), len(given), ticket, *given, *tensors)
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
         return _one_by_one(_forward, info, dims, arguments)
 
 
-class _Product:
-    """One side of the Jacobian, for the inputs at ``places``. It takes ``count`` vectors."""
-
-    def __init__(self, side: Callable[..., Any], places: list[int], count: int) -> None:
-        self._side = side
-        self._places = places
-        self._count = count
-
-    def __call__(self, ticket: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self._side(ticket, self._places, tensors[: self._count]))
-
-
 class _Derivative(torch.autograd.Function):
-    """It is also given the function's inputs, so that a second derivative in them arrives here and is refused."""
+    """A ``product`` of one side of the Jacobian with the first ``count`` tensors.
+
+    The others are the function's inputs, so that a second derivative in them arrives here and is refused.
+    """
 
     backward = jvp = staticmethod(refuse)  # type: ignore[assignment]
 
     @staticmethod
-    def forward(product: _Product, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return product(*tensors)
+    def forward(product: Callable[..., Any], count: int, ticket: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(product(ticket, tensors[:count]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

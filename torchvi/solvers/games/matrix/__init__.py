@@ -1,5 +1,1 @@
 """The fast path for matrix games."""
-
-from .method import MatrixMethod
-
-__all__ = ["MatrixMethod"]
