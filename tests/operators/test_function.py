@@ -180,6 +180,17 @@ def test_a_bare_parameter_is_said_to_be_copied():
         assert len(told) == 1
 
 
+def test_a_plain_backward_pass_is_noticed_after_steps_that_the_operator_fed():
+    op = vi.Saddle(torch.mul, 1.0, 1.0)
+    optimizer = vi.optim.ProjectedGradient(op, lr=0.1)
+    op.closure()()
+    optimizer.step()
+    optimizer.zero_grad()
+    torch.mul(*op.variables()).backward()
+    with pytest.warns(UserWarning, match="maximize=True"):
+        optimizer.step()
+
+
 @pytest.mark.parametrize("feed", ["backward", "closure", "call", "maximize"])
 def test_an_optimizer_on_a_saddle_warns_once_of_a_plain_backward_pass(feed, recwarn):
     op = vi.Saddle(torch.mul, 1.0, 1.0)

@@ -9,7 +9,7 @@ from ...operators._autograd.call import Fields, is_unscaled
 
 
 class RivalWarning:
-    """Warns at the first step without an operator's closure, if no operator has given a field, and no group ascends."""
+    """Warns once, at a step for which no operator has given a field since the last, unless a group ascends."""
 
     def __init__(self) -> None:
         self._given = Fields.given
@@ -21,12 +21,16 @@ class RivalWarning:
     def check(self, method: str, parameters: Any, param_groups: list[dict[str, Any]]) -> None:
         if self._settled:
             return
-        self._settled = True
+        given = self._given
+        self._given = Fields.given
+        if Fields.given > given:
+            return
         held = [p for options in param_groups for p in options["params"]]
+        if all(p.grad is None or is_unscaled(p.grad) for p in held):
+            return
+        self._settled = True
         players = list(dict.fromkeys(parameters.roles[p].player for p in held if _is_rival(parameters, p)))
         if len(players) < 2 or any(options["maximize"] for options in param_groups):
-            return
-        if Fields.given > self._given or all(p.grad is None or is_unscaled(p.grad) for p in held):
             return
         warnings.warn(
             f"{method} holds the players {players} of a Saddle or Game, but its gradients did not come from that "
