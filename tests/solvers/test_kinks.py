@@ -156,3 +156,20 @@ def test_a_run_that_is_cut_short_returns_nothing_worse_than_its_start(seed):
     first = vi.criteria.residual(op)
     vi.solve(op, max_steps=150)
     assert vi.criteria.residual(op) <= first * (1 + 1e-12)
+
+
+@pytest.mark.slow
+def test_kinks_that_bad_scaling_keeps_mirror_prox_from_reaching():
+    cp = pytest.importorskip("cvxpy")
+    a = torch.randn(45, 15).double()
+    b = a @ torch.randn(15).double() + torch.randn(45)
+    units = torch.logspace(0, 4, 15).double()
+
+    def loss(x):
+        return (a @ (units * x) - b).square().mean() + x.abs().sum() + 1e3 * (x.sum() + 1).relu()
+
+    solution = vi.solve(vi.Game(lambda x: [loss(x)], [vi.Player(torch.ones(15).double(), vi.Box(-100, 100))]), tol=1e-5)
+    scaled = cp.Variable(15)
+    z = scaled / units.numpy()
+    twin = cp.sum_squares(a.numpy() @ scaled - b.numpy()) / 45 + cp.norm1(z) + 1e3 * cp.pos(cp.sum(z) + 1)
+    assert loss(solution.x[0]).item() == pytest.approx(cp.Problem(cp.Minimize(twin)).solve("CLARABEL"), abs=2e-5)

@@ -101,7 +101,7 @@ def test_a_named_method_gets_no_rescue():
 def test_the_trace_tells_of_a_change_of_method(tmp_path):
     solution = vi.solve(kinked(), monitor=vi.Monitor(tmp_path))
     first, second = solution.trace
-    assert (first.method, second.method, second.reason) == ("mirror-prox", "level", "the field jumps")
+    assert (first.method, second.method) == ("mirror-prox", "level") and second.reason.startswith("the field jumps")
     assert first.evaluations + second.evaluations == solution.evaluations
     assert solution.method == "level" and first.error > second.error == solution.error
     assert b"level: the field jumps" in next(tmp_path.glob("events.*")).read_bytes()

@@ -117,6 +117,8 @@ def _conclude(run: Run, optimizer: torch.optim.Optimizer | None, route: str, war
         outcome = run.conclude(_method(run, route, warm))
         if outcome.status == "jumps":
             outcome = _after_a_jump(run, outcome.method, start)
+        elif outcome.status == "stalled" and outcome.method.stops_at_jumps:
+            outcome = _after_a_stall(run, outcome, start)
         if outcome.status != "random" or not rows_of("random", problem):
             return outcome
     problem.space.write(start)
@@ -154,6 +156,15 @@ def _general(run: Run, warm: bool) -> General:
     method = General(problem, run.tol, aids)
     method.stops_at_jumps = ROUTES["jumps"].scope.holds(problem) and problem.method is None and not warm
     return method
+
+
+def _after_a_stall(run: Run, stalled: Outcome, start: Tensor) -> Outcome:
+    """On a badly scaled problem, mirror-prox may never get as far as the kinks that have defeated its aids."""
+    outcome, useful = conclude_with_kinks(run, start, stalled.method.best())
+    if useful and outcome.error < stalled.error:
+        return outcome
+    run.problem.space.write(stalled.method.best())
+    return stalled
 
 
 def _after_a_jump(run: Run, general: Any, start: Tensor) -> Outcome:

@@ -1,7 +1,8 @@
 """What ``solve`` runs. docs/methods.md shows this table, and a test holds the two equal.
 
 A run takes the first route that applies, and goes down its rows: each method works until it stalls or hands over, and
-then the next one follows. A field that turns out to jump, or to differ from call to call, changes the route.
+then the next one follows. A field that turns out to jump, or to differ from call to call, changes the route, and a stall
+at the end of the general route leads to that for jumps.
 """
 
 from __future__ import annotations
@@ -96,8 +97,8 @@ ROUTES = {
     "jumps": Route(
         _MAY_JUMP,
         [
-            Row("mirror-prox with slack", "the field jumps, and these steps are cheap"),
-            Row("level", "the field jumps", _FOR_LEVEL, in_turns=True),
+            Row("mirror-prox with slack", "the field may jump, and these steps are cheap"),
+            Row("level", "the field jumps, or the others have stalled", _FOR_LEVEL, in_turns=True),
             Row("mirror-prox", "the solution may lie clear of the kinks"),
         ],
     ),

@@ -25,6 +25,7 @@ class Method(ABC):
     tol: float
     error = best_error = math.inf
     ended: str | None = None  # a status, once the method can go no further
+    stops_at_jumps = False  # it ends with the status "jumps" at one, and the methods for kinks may follow it
     self_limiting = False  # it decides by itself when it has stalled
     step_limit: float = DEFAULT_MAX_STEPS  # the limit when the user sets none
 

@@ -48,12 +48,11 @@ class General(Planned):
     """Restarted adaptive mirror-prox, which balances the players' steps, and calls on ``aids`` when it is slow.
 
     An aid works only once mirror-prox has spent a comparable effort, so a useless one cannot slow a run by much. Its
-    points are kept only if they are better. With ``stops_at_jumps`` it ends with the status ``"jumps"`` at one.
+    points are kept only if they are better.
     """
 
     self_limiting = False
     step_limit = DEFAULT_MAX_STEPS
-    stops_at_jumps = False
 
     def __init__(self, problem: Problem, tol: float, aids: Mapping[str, Aid]) -> None:
         self.problem = problem

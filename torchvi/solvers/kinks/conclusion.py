@@ -9,8 +9,8 @@ from ..driver.verdict import judge
 from .method import CRITERION, Kinked
 
 _ASSUMPTION = (
-    " The field jumps, so the error is a bound on the weak gap, and on a saddle's duality gap. It assumes a monotone "
-    "field, which no test refuted."
+    " The error is a bound on the weak gap, and on a saddle's duality gap, which holds at kinks too. It assumes a "
+    "monotone field, which no test refuted."
 )
 _NOT_MONOTONE = " The field jumps, and is not monotone or not finite everywhere, so there is no certificate for kinks."
 _LOCAL = " If the field is monotone, the weak gap against the points within {radius:.3g} of x is at most {bound:.3g}."

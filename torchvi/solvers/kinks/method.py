@@ -23,8 +23,9 @@ _EVEN = 500  # unknowns at which level and mirror-prox take one step each in tur
 _STEEPNESS = 6  # mirror-prox's turns grow as this power of the size, so that they outgrow a level step's cubic cost
 _SETUP = 16  # the first level step costs as much as this many
 _ROUNDINGS = 4.0  # a bound within this factor of its allowance for rounding is as small as the dtype allows
-_PATIENCE = 20  # steps for each unknown, and
-_LEAST_PATIENCE = 200  # at least these, in which the level method has to halve its bound
+_PATIENCE = 20  # steps for each unknown in which a method has to halve the bound,
+_LEAST_PATIENCE = 200  # but at least
+_MOST_PATIENCE = 4000  # and at most these
 _SLOWEST = 16  # mirror-prox halves its bound as the run grows 4-fold; it is given this factor
 _FIRST_LOOK = 32  # the points are tested for monotonicity at this step, and whenever the run has doubled
 
@@ -42,8 +43,9 @@ class Kinked(Planned):
         self._x = x
         self.price = (len(x) / _EVEN) ** _STEEPNESS
         self.lead = _SETUP * self.price
-        level = self._until(Patience(max(_PATIENCE * len(x), _LEAST_PATIENCE)), level_method(search, x))
-        slack = self._until(Patience(_PATIENCE * _LEAST_PATIENCE, _SLOWEST), mirror_prox_with_slack(search, x))
+        patience = min(max(_PATIENCE * len(x), _LEAST_PATIENCE), _MOST_PATIENCE)
+        level = self._until(Patience(patience), level_method(search, x))
+        slack = self._until(Patience(patience, _SLOWEST), mirror_prox_with_slack(search, x))
         methods = {"level": level, "mirror-prox with slack": slack}
         rows = [row for row in rows_of("jumps", problem) if row.method in methods]
         self.plan = self._watched(self.follow(rows, methods))
