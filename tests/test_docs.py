@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
@@ -20,7 +21,10 @@ def code_of(page):
 
 
 def run_block(block, names):
-    """Run ``block``. What ``print(...)  # text`` shows has to be that text, up to any colon."""
+    """Run ``block``. What ``print(...)  # text`` shows has to be that text, up to any colon.
+
+    Comments on the lines below a ``print(...)`` are the first lines of what it shows.
+    """
     lines = block.splitlines()
     claims = {i: line.partition("  # ")[2] for i, line in enumerate(lines, 1) if "print(" in line and "  # " in line}
     shown = {}
@@ -32,6 +36,9 @@ def run_block(block, names):
     exec(compile(block, "page", "exec"), names)
     for i, claim in claims.items():
         assert shown[i] == claim.partition(": ")[0], lines[i - 1]
+    for i, text in shown.items():
+        below = [line[2:] for line in takewhile(lambda line: line.startswith("# "), lines[i:])]
+        assert text.splitlines()[: len(below)] == below
     for i, line in enumerate(lines, 1):
         assert i in claims or not re.search(r"  # [-(\[]*\d", line), f"print the value that this line claims: {line}"
 
@@ -46,7 +53,7 @@ def test_code_runs_and_gives_the_values_that_it_claims(page, tmp_path, monkeypat
     assert names["vi"] is vi
 
 
-@pytest.mark.parametrize("block", ["print(1 + 1)  # 3", "x = 1 + 1  # 3"])
+@pytest.mark.parametrize("block", ["print(1 + 1)  # 3", "print(1 + 1)\n# 3", "x = 1 + 1  # 3"])
 def test_a_false_or_unchecked_claim_fails(block):
     with pytest.raises(AssertionError):
         run_block(block, {})

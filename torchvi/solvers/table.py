@@ -1,8 +1,8 @@
 """What ``solve`` runs. docs/methods.md shows this table, and a test holds the two equal.
 
 A run takes the first route that applies, and goes down its rows: each method works until it stalls or hands over, and
-then the next one follows. A field that turns out to jump, or to differ from call to call, changes the route, and a stall
-at the end of the general route leads to that for jumps.
+then the next one follows. A field that turns out to jump, or to differ from call to call, changes the route. A
+stall at the end of the general route leads to that for jumps.
 """
 
 from __future__ import annotations

@@ -112,8 +112,15 @@ def _in_order(found: list[tuple[list[int], Tensor]]) -> Tensor:
 
 
 def _local_total(fn: Callable[..., Tensor], members: Members) -> Tensor:
-    parts = [fn(*_joined(zip(*chunk))) for run in _runs(members) for chunk in _cut(run)]
-    return parts[0] if len(parts) == 1 else torch.stack(parts).sum(0)
+    chunks = [chunk for run in _runs(members) for chunk in _cut(run)]
+    first = fn(*_joined(zip(*chunks[0])))
+    if len(chunks) == 1:
+        return first
+    # Small results that were kept one by one would pin the freed temporaries in the heap: up to a copy of the model.
+    parts = first.expand(len(chunks), *first.shape).clone()
+    for i, chunk in enumerate(chunks[1:], 1):
+        parts[i] = fn(*_joined(zip(*chunk)))
+    return parts.sum(0)
 
 
 def _joined(lists: Iterable[Sequence[Tensor]]) -> list[Tensor]:
