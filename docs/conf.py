@@ -59,7 +59,7 @@ def adapt(app: Any, page: str, source: list[str]) -> None:
     if page == "index":
         text = (ROOT / "README.md").read_text(encoding="utf-8")
         text = re.sub(r'(\(|src=")docs/', r"\1", text).replace("(examples/README.md", "(examples.md")
-        source[0] = text + toctree(re.findall(r"^\| \[.*?\]\(([\w-]+)\.md\)", text, re.MULTILINE))
+        source[0] = text + toctree(re.findall(r"\]\(([\w-]+)\.md\)", text.partition("## Manual")[2]))
     elif page == "examples":
         source[0] = (ROOT / "examples" / "README.md").read_text(encoding="utf-8").replace("(../docs/", "(")
     elif page == "reference":

@@ -2,6 +2,9 @@
 
 One batch's gradient has low rank. Dividing each entry by its own size, as Adam does, would make the rank full, and
 orthogonalising would then lift that noise to the size of the signal. Dividing each row by one number keeps the rank.
+
+A second moment for each row alone trains GANs as well. That of each entry is kept all the same, since pretrained layers
+and Adam's checkpoints need it, and a group may change its kind at any step.
 """
 
 from __future__ import annotations
