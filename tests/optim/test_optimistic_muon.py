@@ -190,11 +190,12 @@ def test_weights_that_only_ascend_stay_small_and_the_network_fits(name):
 
 
 @each(BOTH)
-def test_a_tensor_that_runs_away_is_named_once(name):
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_tensor_that_runs_away_is_named_once(name, maximize):
     model = nn.ParameterDict({"prices": torch.ones(3)})
-    optimizer = getattr(vi.optim, name)(model)
+    optimizer = getattr(vi.optim, name)(model, maximize=maximize)
     with pytest.warns(vi.ConvergenceWarning, match="prices.*running away") as caught:
         for _ in range(300):
             optimizer.zero_grad()
-            optimizer.step(lambda: (-model["prices"].sum()).backward())
+            optimizer.step(lambda: ((1 if maximize else -1) * model["prices"].sum()).backward())
     assert len(caught) == 1

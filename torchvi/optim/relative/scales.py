@@ -46,7 +46,7 @@ class Drift(NamedTuple):
     """The record of a free tensor."""
 
     first_scale: float
-    mean: float  # from -1, always pushed outward, to 1, always inward
+    mean: float  # from -1, always pushed outward, to 1, always inward; the other way round under maximize
     force: float = 0.0  # the moving average of the whole field's norm, which stands still during a steady push
 
 
@@ -133,9 +133,9 @@ class Scales:
         It returns the tensors that have newly been found to run away.
         """
         runaways = []
-        members = (member for group in free for member in zip(group.params, group.roles, group.places()))
+        members = ((group.sign, *own) for group in free for own in zip(group.params, group.roles, group.places()))
         values = iter([value for own in sums for value in own])
-        for (p, role, place), inward, squares, cubes in zip(members, values, values, values):
+        for (sign, p, role, place), inward, squares, cubes in zip(members, values, values, values):
             if not 0 < cubes < math.inf:
                 continue
             first, mean, usual = self._drifts.get(place, Drift(state[p]["scale"], 0.0))
@@ -155,7 +155,7 @@ class Scales:
                 least = max(first, min(state[p]["scale"], size, _usual_size(p)))
             state[p]["scale"] = min(max(scale, least), max(first, size))
             self._drifts[place] = Drift(first, mean, usual)
-            if grows and mean < 0 and size > _RUNAWAY * first and place not in self._reported:
+            if grows and sign * mean < 0 and size > _RUNAWAY * first and place not in self._reported:
                 self._reported |= {place}
                 runaways.append(p)
         return runaways
