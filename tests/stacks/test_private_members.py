@@ -23,7 +23,7 @@ MEMBERS = [
     ("torch.nn.parallel", "DistributedDataParallel", "self.reducer = "),
     ("torch.nn.parallel", "DistributedDataParallel", "self.parameters_to_ignore = set("),
     ("torch._functorch.eager_transforms", "enable_inplace_requires_grad", "set_inplace_requires_grad_allowed"),
-    ("torch.autograd.function", "Function.apply", "torch._C._are_functorch_transforms_active"),
+    ("torch.autograd", "backward", "torch._C._are_functorch_transforms_active"),
     ("torch.backends.cudnn", "set_flags", "_get_fp32_precision_getter"),
     ("torch.backends.cudnn", "set_flags", "_set_fp32_precision_setter"),
     ("torch.backends.cudnn", "set_flags", "_set_cudnn_allow_tf32"),
