@@ -19,6 +19,7 @@ from .alternating import Alternating
 from .core.adapter import Adapter, original
 from .core.evaluator import Evaluator
 from .core.optimizer import Optimizer
+from .core.view import OptimizerView
 from .core.wrapping import Wrapping
 from .lookahead import Lookahead
 from .vector_optimizer import VectorOptimizer
@@ -60,7 +61,7 @@ class _Grouped:
             for x, stack in zip(space.variables, self._stacks)
         }
         self._optimizer = self._merged(optimizers)
-        self._averages = any(leaf._average.enabled for leaf in self._optimizer._leaves())
+        self._averages = OptimizerView(self._optimizer).keeps_average
 
     @property
     def stats(self) -> dict[str, float]:

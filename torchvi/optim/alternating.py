@@ -73,7 +73,6 @@ class Alternating(Wrapping):
 
     def _turn(self, mover: Optimizer, closure: Closure) -> Closure:
         moving = {id(p) for options in original(mover).param_groups for p in options["params"]}
-
         params = self._params()
 
         def turn() -> Any:

@@ -224,8 +224,7 @@ class Evaluator:
                     f"{self._policy.method} does not support sparse gradients. Build embeddings with sparse=False, "
                     "or set p.grad = p.grad.to_dense() after backward()."
                 )
-        if self._unscaler is not None:
-            self.unscale()
+        self.unscale()
         if self.overflow is not None and (self.overflow.is_cpu or not defer):
             self.read([])
         if self._policy.checks_finite and self._unscaler is None:  # under a scaler, it has counted as an overflow

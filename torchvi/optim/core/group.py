@@ -140,7 +140,7 @@ class Group:
 
     def buffers(self, state: State, name: str, create: Callable[[Tensor], Tensor] = torch.zeros_like) -> list[Tensor]:
         """Each parameter's tensor ``name`` in ``state``, made by ``create`` on first use."""
-        entries = self.entries.get(id(state)) or self.entries_in(state)
+        entries = self.entries_in(state)
         try:
             return [entry[name] for entry in entries]
         except KeyError:

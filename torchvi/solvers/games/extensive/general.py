@@ -39,7 +39,7 @@ class GeneralTreeMethod(TreeMethod):
 
     def _plan(self) -> Iterator[None]:
         self._floor = _FLOOR * torch.finfo(self._leaves.payoffs.dtype).eps * float(self._leaves.payoffs.abs().sum())
-        size = sum(len(own.decision) for own in self._treeplexes)
+        size = self._size
         # A step of the path costs about this many rounds. The two take turns, and the path gets most of the time.
         price = 2 + (3e-11 * size**3 + 1e-7 * size**2) / (1e-3 + 2e-8 * self._leaves.payoffs.numel())
         self.lead = 10 * price
@@ -51,10 +51,13 @@ class GeneralTreeMethod(TreeMethod):
         }
         return self.follow(rows_of("tree", self._problem), methods)
 
+    @property
+    def _size(self) -> int:
+        return sum(len(own.decision) for own in self._treeplexes)
+
     @cached_property
     def _states(self) -> States | None:
-        size = sum(len(own.decision) for own in self._treeplexes)
-        return States(self._leaves, self._treeplexes) if 0 < size <= _MOST_DENSE else None
+        return States(self._leaves, self._treeplexes) if 0 < self._size <= _MOST_DENSE else None
 
     def step(self) -> None:
         super().step()
